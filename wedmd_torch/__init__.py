@@ -1,0 +1,1 @@
+"""Koopman analysis and forecasting of noisy time series by weak-form EDMD."""
