@@ -1,0 +1,1 @@
+"""Trajectories in memory: input checks, even sampling, and the coordinates that a dictionary sees."""

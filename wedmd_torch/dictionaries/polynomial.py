@@ -1,0 +1,158 @@
+"""Polynomial dictionaries: products of one-dimensional monomial, Legendre or Hermite polynomials."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..data.checks import count
+
+MAX_TERMS = 2000
+
+
+def _total_degree(channels: int, order: int) -> Iterator[tuple[int, ...]]:
+    """Exponents that sum to at most ``order``, in the order of the tensor product."""
+    rows: list[tuple[int, ...]] = [()]
+    for _ in range(channels):
+        rows = [(*row, power) for row in rows for power in range(order - sum(row) + 1)]
+    return iter(rows)
+
+
+class PolynomialDictionary(nn.Module):
+    """Products P_a(x₁) P_b(x₂) … of a family that obeys P_{k+1} = α_k x P_k − β_k P_{k−1}.
+
+    Args:
+        state_dim: the number of channels d.
+        order: the highest power of each channel or, with ``total_degree``, of each term.
+        total_degree: keep only the terms whose powers sum to at most ``order``.
+
+    Terms are in the paper's order, the last channel's power running fastest: without ``total_degree``,
+    x₁^a x₂^b has index ``(order + 1) * a + b``. More than 2,000 terms are refused.
+    """
+
+    symbol = ""
+
+    def __init__(self, state_dim: int, order: int, total_degree: bool = False) -> None:
+        super().__init__()
+        self.state_dim = d = count("state_dim", state_dim, 1)
+        self.order = order = count("order", order, 1)
+        self.total_degree = bool(total_degree)
+        if max(d, order) > MAX_TERMS or self.size > MAX_TERMS:
+            ways = "a lower order" + ("" if total_degree else ", total_degree=True")
+            raise ValueError(
+                f"{d} channels at order {order} make more terms than the limit of {MAX_TERMS}. "
+                f"Use {ways} or fewer channels, or leave the dictionary out to have the channels reduced."
+            )
+        terms = _total_degree(d, order) if total_degree else product(range(order + 1), repeat=d)
+        self.exponents = tuple(terms)
+        # Each term as its few non-trivial factors: rows of the table of all P_k(x_i). Row 0 holds 1.
+        most = min(d, order) if total_degree else d
+        factors = [[k * d + i for i, k in enumerate(row) if k] for row in self.exponents]
+        index = torch.tensor([row + [0] * (most - len(row)) for row in factors], device="cpu")
+        self._factors: Tensor
+        self.register_buffer("_factors", index.T.contiguous(), persistent=False)
+
+    @property
+    def size(self) -> int:
+        """The number of terms N."""
+        d, order = self.state_dim, self.order
+        return math.comb(d + order, order) if self.total_degree else (order + 1) ** d
+
+    def recurrence(self, k: int) -> tuple[float, float]:
+        """α_k and β_k of the family's three-term recurrence."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the terms at ``x`` ``(..., d)``. Returns ``(..., N)``."""
+        if x.ndim == 0 or x.shape[-1] != self.state_dim:
+            raise ValueError(f"The dictionary takes (..., {self.state_dim}), got shape {tuple(x.shape)}.")
+        # Samples run along the last axis here: that vectorises, and is what the weak integrals read.
+        channels = x.reshape(-1, self.state_dim).T.contiguous()
+        rows = [torch.ones_like(channels), channels]
+        for k in range(1, self.order):
+            alpha, beta = self.recurrence(k)
+            step = channels * rows[k]
+            rows.append(alpha * step - beta * rows[k - 1] if beta else step)
+        table = torch.stack(rows)
+        if self.total_degree:
+            first, *others = self._factors.to(x.device).unbind(0)
+            table = table.flatten(0, 1)
+            terms = table.index_select(0, first)
+            for factor in others:
+                terms = terms * table.index_select(0, factor)
+        else:
+            terms, *columns = table.unbind(1)
+            for column in columns:
+                terms = (terms[:, None] * column).flatten(0, 1)
+        return terms.T.reshape(*x.shape[:-1], len(self.exponents))
+
+    def term_names(self, variables: Sequence[str] | None = None) -> list[str]:
+        """A readable name for each term, such as ``x1^2 x2``, in the given names of the channels."""
+        variables = variables or [f"x{i + 1}" for i in range(self.state_dim)]
+        if len(variables) != self.state_dim:
+            raise ValueError(f"The dictionary has {self.state_dim} channels, got {len(variables)} names.")
+
+        def factor(name: str, k: int) -> str:
+            if self.symbol:
+                return f"{self.symbol}{k}({name})"
+            return name if k == 1 else f"{name}^{k}"
+
+        rows = (
+            [factor(name, k) for name, k in zip(variables, row, strict=True) if k] for row in self.exponents
+        )
+        return [" ".join(row) or "1" for row in rows]
+
+    def monomial_coefficients(self) -> Tensor:
+        """The float64 matrix C ``(N, N)`` with ``self(x) = monomials(x) @ C``, for the same exponents."""
+        table = torch.eye(self.order + 1, dtype=torch.float64, device="cpu")
+        for k in range(1, self.order):
+            alpha, beta = self.recurrence(k)
+            table[:, k + 1] = alpha * table[:, k].roll(1) - beta * table[:, k - 1]
+        return self.expand([table] * self.state_dim)
+
+    def expand(self, tables: Sequence[Tensor]) -> Tensor:
+        """Turn one triangular map of powers ``(order + 1, order + 1)`` per channel into a map of terms."""
+        powers = torch.tensor(self.exponents, device=tables[0].device)
+        matrix = tables[0].new_ones(len(powers), len(powers))
+        for table, power in zip(tables, powers.T, strict=True):
+            matrix = matrix * table[power[:, None], power]
+        return matrix
+
+    def config(self) -> dict[str, Any]:
+        """The constructor's keywords, as a model file stores them."""
+        return {"state_dim": self.state_dim, "order": self.order, "total_degree": self.total_degree}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.config().items())
+
+
+class MonomialDictionary(PolynomialDictionary):
+    """The paper's monomials x₁^a x₂^b …, mapping ``(..., state_dim)`` to ``(..., N)``.
+
+    N is ``(order + 1) ** state_dim``, with x₁^a x₂^b at index ``(order + 1) * a + b``. With ``total_degree``,
+    only terms whose powers sum to at most ``order`` are kept, in the same order. N is at most 2,000.
+    """
+
+    def recurrence(self, k: int) -> tuple[float, float]:
+        return 1.0, 0.0
+
+
+class LegendreDictionary(PolynomialDictionary):
+    """Products of Legendre polynomials, orthogonal on [−1, 1]. Arguments as for ``MonomialDictionary``."""
+
+    symbol = "P"
+
+    def recurrence(self, k: int) -> tuple[float, float]:
+        return (2 * k + 1) / (k + 1), k / (k + 1)
+
+
+class HermiteDictionary(PolynomialDictionary):
+    """Products of Hermite polynomials He, orthogonal under N(0, 1). Arguments as for ``MonomialDictionary``."""
+
+    symbol = "He"
+
+    def recurrence(self, k: int) -> tuple[float, float]:
+        return 1.0, float(k)

@@ -1,0 +1,1 @@
+"""From weak matrices to a generator, its spectrum and its noise."""
