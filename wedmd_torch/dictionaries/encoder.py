@@ -1,0 +1,146 @@
+"""A learned dictionary: an encoder with its decoder."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_ACTIVATIONS = {"elu": nn.ELU, "gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+
+
+class EncoderDictionary(nn.Module):
+    """Observables ``[1, x, encoder(x)]`` of the normalised state, and a decoder back to the state.
+
+    Args:
+        state_dim: The number d of channels.
+        latent_dim: The number of learned observables.
+        hidden: The widths of the default encoder's hidden layers.
+        decoder_hidden: The same for the default decoder. By default ``hidden`` reversed; empty is linear.
+        activation: ``"silu"``, ``"tanh"``, ``"gelu"``, ``"elu"`` or ``"relu"``.
+        include_state: Whether the normalised state is among the observables.
+        include_constant: Whether the constant 1 is among the observables.
+        encoder: Your own module from normalised states ``(n, d)`` to ``(n, latent_dim)``.
+        decoder: Your own module to normalised states ``(n, d)``, from the observables without the
+            constant: ``(n, latent_dim)``, or ``(n, d + latent_dim)`` with ``include_state``.
+
+    Attributes:
+        size: The number N of observables.
+        mean: ``(d,)``, subtracted from the state. See :meth:`normalize_to`.
+        scale: ``(d,)``, by which the state is then divided.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    normalized: Tensor
+
+    def __init__(
+        self,
+        state_dim: int,
+        latent_dim: int,
+        hidden: Sequence[int] = (64, 64),
+        *,
+        decoder_hidden: Sequence[int] | None = None,
+        activation: str = "silu",
+        include_state: bool = False,
+        include_constant: bool = True,
+        encoder: nn.Module | None = None,
+        decoder: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        hidden = list(hidden)
+        decoder_hidden = hidden[::-1] if decoder_hidden is None else list(decoder_hidden)
+        for name, sizes in [
+            ("state_dim", [state_dim]),
+            ("latent_dim", [latent_dim]),
+            ("hidden", hidden),
+            ("decoder_hidden", decoder_hidden),
+        ]:
+            if not all(isinstance(size, int) and size >= 1 for size in sizes):
+                raise ValueError(f"{name} takes whole numbers of at least 1, got {sizes}.")
+        if activation not in _ACTIVATIONS:
+            raise ValueError(f"activation must be one of {', '.join(_ACTIVATIONS)}; got {activation!r}.")
+        self.state_dim, self.latent_dim = state_dim, latent_dim
+        self.include_state, self.include_constant = bool(include_state), bool(include_constant)
+        code_dim = latent_dim + state_dim * self.include_state
+        self.size = code_dim + self.include_constant
+        self._layers = None
+        if encoder is None and decoder is None:
+            self._layers = {"hidden": hidden, "decoder_hidden": decoder_hidden, "activation": activation}
+        self.encoder = _mlp([state_dim, *hidden, latent_dim], activation) if encoder is None else encoder
+        self.decoder = (
+            _mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
+        )
+        self.register_buffer("mean", torch.zeros(state_dim))
+        self.register_buffer("scale", torch.ones(state_dim))
+        self.register_buffer("normalized", torch.tensor(False))
+
+    @torch.no_grad()
+    def normalize_to(self, samples: Tensor, per_channel: bool = True) -> None:
+        """Take ``mean`` and ``scale`` from ``samples`` ``(..., d)``. They are saved with the weights.
+
+        Without ``per_channel`` all channels share one scale, which suits pixels and arrays of like sensors.
+        """
+        self._check_width("states", samples, self.state_dim)
+        samples = samples.reshape(-1, self.state_dim)
+        if len(samples) < 2 or not samples.isfinite().all():
+            raise ValueError("normalize_to needs at least two samples, all of them finite.")
+        variance, mean = torch.var_mean(samples, 0)
+        scale = (variance if per_channel else variance.mean().expand_as(mean)).sqrt()
+        varies = scale > 10 * torch.finfo(samples.dtype).eps * mean.abs()
+        self.mean.copy_(mean)
+        self.scale.copy_(torch.where(varies, scale, 1.0))
+        self.normalized.fill_(True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Lift states ``(..., d)`` to observables ``(..., N)``, in the dtype of the weights."""
+        self._check_width("states", x, self.state_dim)
+        state = ((x - self.mean) / self.scale).to(self.mean.dtype).reshape(-1, self.state_dim)
+        latent = self.encoder(state)
+        if latent.shape != (len(state), self.latent_dim):
+            raise ValueError(
+                f"The encoder must map {tuple(state.shape)} to ({len(state)}, latent_dim={self.latent_dim}), "
+                f"but it returned {tuple(latent.shape)}."
+            )
+        constant = [torch.ones_like(state[:, :1])] if self.include_constant else []
+        parts = constant + ([state] if self.include_state else []) + [latent.to(state.dtype)]
+        return torch.cat(parts, -1).reshape(*x.shape[:-1], self.size)
+
+    def decode(self, observables: Tensor) -> Tensor:
+        """Map observables ``(..., N)`` back to states ``(..., d)`` in the data's units."""
+        self._check_width("observables", observables, self.size)
+        code = observables.reshape(-1, self.size)[:, int(self.include_constant) :].to(self.mean.dtype)
+        state = self.decoder(code)
+        if state.shape != (len(code), self.state_dim):
+            raise ValueError(
+                f"The decoder must map {tuple(code.shape)} to ({len(code)}, state_dim={self.state_dim}), "
+                f"but it returned {tuple(state.shape)}."
+            )
+        return (state * self.scale + self.mean).reshape(*observables.shape[:-1], self.state_dim)
+
+    def config(self) -> dict[str, Any] | None:
+        """Return the constructor's keywords, or ``None`` if the encoder or the decoder is your own."""
+        if self._layers is None:
+            return None
+        return {
+            "state_dim": self.state_dim,
+            "latent_dim": self.latent_dim,
+            "include_state": self.include_state,
+            "include_constant": self.include_constant,
+            **self._layers,
+        }
+
+    @staticmethod
+    def _check_width(name: str, values: Tensor, width: int) -> None:
+        if values.ndim == 0 or values.shape[-1] != width:
+            raise ValueError(
+                f"This EncoderDictionary takes {name} shaped (..., {width}), got {tuple(values.shape)}."
+            )
+
+
+def _mlp(widths: list[int], activation: str) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        layers += [nn.Linear(inputs, outputs), _ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers[:-1])
