@@ -79,7 +79,7 @@ def test_dates_in_a_workbook_and_in_an_array_are_dates(read):
 
 def test_two_sheets_of_numbers_need_the_flag(read):
     content = workbook(first=VALUES.tolist(), second=(2 * VALUES).tolist())
-    with pytest.raises(ValueError, match="'first', 'second'.*--sheet"):
+    with pytest.raises(ValueError, match=r"'first', 'second'.*--sheet"):
         read(content)
     np.testing.assert_allclose(read(content, sheet="SECOND").values[0], 2 * VALUES)
 

@@ -86,6 +86,14 @@ def test_a_first_sample_of_whole_numbers_is_not_taken_for_a_header(read):
     assert read("0,1\n0.1,0.99\n0.2,0.95\n0.3,0.9\n").values[0][0] == [1]
 
 
+def test_a_single_row_is_one_channel(read):
+    assert read("0.5,0.1,0.7,0.2,0.9\n").values[0].tolist() == [[0.5], [0.1], [0.7], [0.2], [0.9]]
+
+
+def test_a_switch_can_be_an_input(read):
+    assert read("t,x,pump\n0,1.5,ON\n1,2.5,off\n", inputs="pump").inputs[0].tolist() == [[1], [0]]
+
+
 def test_names_between_spaces_may_carry_units(read):
     recording = read("time (ms) angle (rad) height (m)\n" + BODY.replace(",", " "))
     assert (recording.names, recording.clock.unit) == (["angle (rad)", "height (m)"], "ms")

@@ -54,7 +54,7 @@ def test_a_date_and_time_between_spaces_share_one_heading(read):
 
 def test_day_or_month_first_is_never_guessed(read):
     content = table("date", [f"01/{n:02}/2024" for n in range(1, 13)])
-    with pytest.raises(ValueError, match="line 2.*--date-order dmy or --date-order mdy"):
+    with pytest.raises(ValueError, match=r"line 2.*--date-order dmy or --date-order mdy"):
         read(content)
     assert read(content, date_order="dmy").clock.unit == "month"
     assert read(content, date_order="mdy").clock.unit == "d"
@@ -146,13 +146,25 @@ def test_a_decaying_first_column_is_not_the_time(read):
     content = table("charge", np.exp(-0.01 * np.arange(40)))
     recording = read(content)
     assert (recording.names, recording.timed) == (["charge", "x"], False)
-    with pytest.raises(ValueError, match="--time 1.*--dt"):
+    with pytest.raises(ValueError, match=r"--time 1.*--dt"):
         read(content.partition("\n")[2])
 
 
 def test_a_jittered_clock_is_found_and_handed_on_as_it_is(read):
     times = np.arange(40) * 0.1 + np.random.default_rng(0).uniform(-0.03, 0.03, 40)
     np.testing.assert_array_equal(read(table("clock", times)).times[0], times)
+
+
+def test_a_clock_of_unknown_name_in_a_later_column_is_not_fitted_unasked(read):
+    content = "x,clock\n" + "".join(f"{x},{n / 10}\n" for n, x in enumerate(SIGNAL))
+    with pytest.raises(ValueError, match="--time 'clock'"):
+        read(content)
+
+
+def test_elapsed_times_and_unix_times_know_their_unit(read):
+    recording = read(table("", pd.timedelta_range("0h", periods=9, freq="6h")))
+    assert (recording.times[0].tolist(), recording.clock.unit) == (list(range(0, 54, 6)), "h")
+    assert read(table("timestamp", 1_700_000_000_000 + 20 * np.arange(9))).clock.unit == "ms"
 
 
 def test_dt_replaces_the_time_column(read):

@@ -20,6 +20,7 @@ MISSING = frozenset(
 # Loggers write these for a failed reading. They count as empty only far outside the other values.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0,
               -32768.0, 999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 9.9e37, -9.9e37, 9.91e37)  # fmt: skip
+_SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _UNIT = r"(?:[%‰$€£¥]|(?:°|[^\W\d_])[^\W\d_]{0,4}(?:/[^\W\d_]{1,3}[23]?)?)"
 _NUMBER = re.compile(
@@ -80,6 +81,9 @@ def parse_numbers(
     plain = _parse_plain(cells, mark, usual_mark, missing)
     if plain is not None:
         return plain, ""
+    words = [bare(cell).lower() for cell in cells]
+    if all(word in _SWITCH or word in MISSING for word in words):
+        return np.array([_SWITCH.get(word, np.nan) for word in words]), ""
     rows, parts = [], []
     for row, cell in enumerate(cells):
         if not is_missing(cell, missing):

@@ -98,7 +98,7 @@ class Clock:
         if not self.origin:
             # Fifteen digits hide the rounding in 0.1 + 0.2, unless they would merge two times.
             short = [f"{time:.15g}" for time in stamps]
-            return short if len(set(short)) == len(short) else [repr(time) for time in stamps.tolist()]
+            return short if len(set(short)) == len(set(stamps)) else [repr(time) for time in stamps.tolist()]
         for precision in ("s" if self.zone else "D", "s", "ms", "us"):
             rounded = (stamps + 2 * _MICROSECOND).astype(f"M8[{precision}]")
             if (np.abs(rounded - stamps) <= 2 * _MICROSECOND).all() and precision != "us":
@@ -135,8 +135,8 @@ class Clock:
             return f"{length:.{digits}g}"
         seconds = abs(length) * SECONDS[self.unit]
         unit = self.unit
-        if not 0.1 <= abs(length) < 1000:
-            fitting = [u for u in SECONDS if u not in ("week", "month") and seconds >= 2 * SECONDS[u]]
+        if not 0.9995 <= abs(length) < 1000:
+            fitting = [u for u in SECONDS if u not in ("week", "month") and seconds >= 0.9995 * SECONDS[u]]
             unit = fitting[-1] if fitting else "ns"
         number = f"{length * SECONDS[self.unit] / SECONDS[unit]:.{digits}g}"
         return f"{number} {unit}" + ("s" if unit in ("week", "month", "year") and number != "1" else "")

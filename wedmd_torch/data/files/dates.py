@@ -142,6 +142,8 @@ def _split(cell: str) -> tuple[str, int | None, int | None] | None:
     hours, minutes, seconds = int(first), int(second), int(third or 0)
     day = cell[: match.start()].removesuffix(" at ").rstrip(" ,_")
     day = day[:-1] if day[-1:] == "t" and day[-2:-1].isdigit() else day
+    if elapsed := re.fullmatch(r"(\d{1,6}) days?", day):
+        day, hours = "", hours + 24 * int(elapsed[1])
     if minutes > 59 or seconds > 60 or (half and hours > 12):
         return None
     if fraction and third is None and not day:

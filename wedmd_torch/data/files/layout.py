@@ -70,7 +70,10 @@ def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
     if not units and above[-2:] == [header, grid.rows[start - 1]] and any(map(is_number, above[-1])):
         # Numbers under the header are data, even behind a spoilt first cell, which is reported later.
         rows, lines = [above.pop(), *rows], [grid.lines[start - 1], *lines]
-    if not header and _numbers_its_columns(rows):
+    if not header and len(rows) == 1 and width > 3:
+        notes.append("The file is a single row, which was read as one channel.")
+        rows, lines, width = [[cell] for cell in rows[0][:width]], lines * width, 1
+    elif not header and _numbers_its_columns(rows):
         header, rows, lines = rows[0], rows[1:], lines[1:]
         notes.append("The first row only counts the columns, and was taken for the header.")
         header = [""] * len(header)
@@ -159,7 +162,10 @@ def _find_header(
 
     candidates = [i for i, row in enumerate(above) if could_be_header(row)]
     if not candidates:
-        return next((row for row in grid.comments[::-1] if len(row) == width), []), []
+        commented = [[], *(row for row in grid.comments if len(row) == width)]
+        if len(commented) > 2 and _is_unit_row(commented[-1]):
+            return commented[-2], commented[-1]
+        return commented[-1], []
     for index in candidates[::-1]:
         following = above[index + 1] if index + 1 < len(above) else []
         # Some loggers put a third row, such as "Avg", under names and units.
@@ -175,7 +181,7 @@ def _is_unit_row(row: list[str]) -> bool:
     cells = [cell.strip().lower() for cell in row if not is_missing(cell)]
     if not cells:
         return False
-    if cells[0] in ("s", "sec", "ms", "min", "h") or re.fullmatch(r"[(\[].*[)\]]", cells[0]):
+    if cells[0] in ("s", "sec", "ms", "min", "h", "yr") or re.fullmatch(r"[(\[].*[)\]]", cells[0]):
         return True
     # "y" heads a column far more often than it means years.
     return all(_UNIT.fullmatch(cell) or (time_unit(cell) and cell != "y") for cell in cells)

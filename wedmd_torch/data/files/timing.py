@@ -16,7 +16,7 @@ from wedmd_torch.data.files.table import Column, Table, listed
 
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|relative|rel|decimal|unix|local|sample|sim|utc)[ _.]?)?"
-    r"(?:times?|time[ _]?stamp|date[ _]?time|dates?|ts?|tspan|tout|zeit|temps|tiempo|tempo|tijd|tid"
+    r"(?:time[s\d]?|time[ _]?stamp|date[ _]?time|dates?|ts?|tspan|tout|zeit|temps|tiempo|tempo|tijd|tid"
     r"|datum|fecha|时间|時間|время|elapsed|epoch|millis|micros"
     r"|years?|jahr|months?|weeks?|days?|hours?|minutes?|seconds?|secs?)"
     r"(?:[ _.]?(?:[mnuµμ]?s|secs?|seconds|min|h|hours|d|days|utc|gmt|elapsed))?"
@@ -92,6 +92,13 @@ def find_time(
                 f"column {number} runs one way, but not in even steps. Give --time {number} if it is the "
                 "time. If it is a measurement, give --dt."
             )
+    if len(numeric) > 1 and not counters and not options.columns:
+        even = [c for c in numeric[1:20] if c in free and _ticks_evenly(_values(table, c, rows, options))]
+        if even and len(rows) > 5 and not even[0].group:
+            raise ValueError(
+                f"no column is called time, but {even[0].name!r} advances like a clock. Give "
+                f"--time {even[0].name!r} if it is the time. If it is a measurement, give --dt."
+            )
     return counters[:1], counters[1:]
 
 
@@ -110,6 +117,11 @@ def read_time(table: Table, columns: list[Column], options: Options) -> Stamps:
         unit = "h" if steps.size and np.median(steps) >= 60 else "s"
         return Stamps(seconds / SECONDS[unit], first.name, unit)
     values = table.numbers(first, options)
+    if re.search("stamp|epoch|unix", first.stem) and not (options.time_unit or first.time_unit):
+        for unit in ("s", "ms", "µs", "ns"):
+            if 5e8 < np.nanmedian(values) * SECONDS[unit] < 5e9:
+                table.notes.append(f"{first.name!r} was read as Unix time, in {unit}.")
+                return Stamps(values, first.name, unit)
     serial = np.isnan(values) | ((values > 10_000) & (values < 75_000))
     if re.match("dat|fecha", first.stem) and serial.all() and not (options.time_unit or first.time_unit):
         table.notes.append(f"{first.name!r} was read as Excel's day numbers. If it is not, give --time-unit.")
