@@ -1,17 +1,59 @@
 """Koopman analysis and forecasting of noisy time series by weak-form EDMD."""
 
-from .data.checks import FitWarning
-from .dictionaries import HermiteDictionary, LegendreDictionary, MonomialDictionary, RBFDictionary
-from .estimation.generator import solve_generator, weak_residual_loss
-from .weak import WeakKoopmanLayer
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .data.checks import FitWarning
+    from .dictionaries import (
+        EncoderDictionary,
+        HermiteDictionary,
+        LegendreDictionary,
+        MonomialDictionary,
+        RBFDictionary,
+    )
+    from .estimation.generator import solve_generator, weak_residual_loss
+    from .estimation.spectrum import spectral_distance
+    from .model.model import KoopmanModel, load
+    from .selection.fit import fit
+    from .weak import WeakKoopmanLayer
 
 __all__ = [
+    "EncoderDictionary",
     "FitWarning",
     "HermiteDictionary",
+    "KoopmanModel",
     "LegendreDictionary",
     "MonomialDictionary",
     "RBFDictionary",
     "WeakKoopmanLayer",
+    "fit",
+    "load",
     "solve_generator",
+    "spectral_distance",
     "weak_residual_loss",
 ]
+
+# Importing torch takes seconds, which `wedmd --help` should not wait for: names are loaded on first use.
+_HOMES = (
+    "data.checks",
+    "dictionaries",
+    "weak",
+    "estimation.generator",
+    "estimation.spectrum",
+    "model.model",
+    "selection.fit",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            if (value := getattr(import_module(f".{home}", __name__), name, None)) is not None:
+                globals()[name] = value
+                return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+CHUNK = 1 << 16
+
 
 def lagrange_weights(nodes: Tensor, at: Tensor) -> Tensor:
     """Weights ``(Q, P)`` that evaluate at ``at`` ``(Q,)`` the polynomial through ``nodes`` ``(Q, P)``."""
@@ -17,30 +19,48 @@ def interpolate(times: Tensor, values: Tensor, at: Tensor, points: int = 4) -> T
     Each result comes from the polynomial through the ``points`` samples around it, and is differentiable in
     ``values``. Returns ``(..., Q, C)``.
     """
-    points = min(points, len(times))
     parts = []
-    for part in at.split(1 << 16):
-        after = torch.searchsorted(times.contiguous(), part.contiguous())
-        first = (after - points // 2).clamp(0, len(times) - points)
-        index = first[:, None] + torch.arange(points, device=times.device)
+    for part in at.split(CHUNK):
+        index = _stencil(times, part, points)
         weights = lagrange_weights(times[index], part).to(values.dtype).to(values.device)
         parts.append((values[..., index.to(values.device), :] * weights[..., None]).sum(-2))
     return torch.cat(parts, -2)
 
 
-def best_points(times: Tensor, values: Tensor) -> int:
-    """How many points interpolate ``values`` ``(T,)`` best, judged by leaving samples out.
+def resample(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    """Evaluate one noisy channel ``values`` ``(T,)`` at ``at`` ``(Q,)``.
 
-    Smooth samples gain from a high degree. Noisy samples at very uneven times are amplified by it.
+    A quintic is accurate on smooth samples, but amplifies noise across a gap or between two close samples. So
+    each result moves from the straight line towards the quintic as far as their difference exceeds its noise.
     """
-    if len(times) < 16:
-        return 2
+    variance = _noise_variance(times, values)
+    parts = []
+    for part in at.split(CHUNK):
+        index = _stencil(times, part, 6)
+        weights = lagrange_weights(times[index], part)
+        pair = _stencil(times, part, 2)
+        line = torch.zeros_like(weights).scatter(1, pair - index[:, :1], lagrange_weights(times[pair], part))
+        bend = ((weights - line) * values[index]).sum(-1)
+        doubt = variance * (weights - line).square().sum(-1)
+        trust = (1 - doubt / bend.square().clamp_min(torch.finfo(bend.dtype).tiny)).clamp_min(0)
+        parts.append((line * values[index]).sum(-1) + trust * bend)
+    return torch.cat(parts)
+
+
+def _noise_variance(times: Tensor, values: Tensor) -> Tensor:
+    """The variance of white noise that would explain how well each sample follows from its neighbours."""
+    if len(times) < 8:
+        return values.new_zeros(())
     left_out = torch.arange(3, len(times) - 3, max(1, len(times) // 4096), device=times.device)
-    errors = {}
-    for points in (2, 4, 6):
-        steps = torch.arange(-points // 2, points // 2 + 1, device=times.device)
-        index = left_out[:, None] + steps[steps != 0]
-        guess = (lagrange_weights(times[index], times[left_out]) * values[index]).sum(-1)
-        # On white noise alone the line wins by a sixth, but it also blurs the signal: it must win by more.
-        errors[points] = float((guess - values[left_out]).square().mean()) * (1.3 if points == 2 else 1.0)
-    return min(errors, key=lambda points: errors[points])
+    index = left_out[:, None] + torch.tensor([-3, -2, -1, 1, 2, 3], device=times.device)
+    weights = lagrange_weights(times[index], times[left_out])
+    miss = (weights * values[index]).sum(-1) - values[left_out]
+    return (miss.square() / (1 + weights.square().sum(-1))).median() / 0.455  # The median of χ²₁.
+
+
+def _stencil(times: Tensor, at: Tensor, points: int) -> Tensor:
+    """Indices ``(Q, points)`` of the samples around each of ``at``."""
+    points = min(points, len(times))
+    after = torch.searchsorted(times.contiguous(), at.contiguous())
+    first = (after - points // 2).clamp(0, len(times) - points)
+    return first[:, None] + torch.arange(points, device=times.device)

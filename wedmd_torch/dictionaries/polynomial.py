@@ -150,7 +150,7 @@ class LegendreDictionary(PolynomialDictionary):
 
 
 class HermiteDictionary(PolynomialDictionary):
-    """Products of Hermite polynomials He, orthogonal under N(0, 1). Arguments as for ``MonomialDictionary``."""
+    """Products of the Hermite polynomials He of N(0, 1). Arguments as for ``MonomialDictionary``."""
 
     symbol = "He"
 

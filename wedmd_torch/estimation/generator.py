@@ -31,8 +31,8 @@ def solve_generator(
     Without Z this is the paper's least squares, which process noise biases towards no damping. With the
     instrument Z of ``WeakKoopmanLayer.instrumented`` it is the causal estimator, ``Zᵀ(D + G L) = 0``.
 
-    Directions in which G is rank-deficient, or the instrument weak, are left out: L maps into the remaining
-    ones, so it has one extra zero eigenvalue for each, and gradients treat that subspace as fixed. The work is
+    Directions in which G is rank-deficient, or the instrument weak, are left out. L maps into the other
+    ones, so it has one zero eigenvalue for each, and gradients treat that subspace as fixed. The work is
     done in float64, and L has the dtype and device of G.
 
     Args:

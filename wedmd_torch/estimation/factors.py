@@ -1,0 +1,174 @@
+"""The weak equations of a record, assembled in pieces and merged into one small triangular factor.
+
+Fitting in memory, in chunks and across processes are all the same merge. It never squares the condition
+number, and never holds more than one piece of the lifted record.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..data.checks import all_finite
+from ..data.record import Segment
+from ..weak import Windows
+from .lift import Lift, Signals, with_inputs
+from .subspace import triangular_factor
+
+# Values in one lifted piece: a CPU wants it in cache, an accelerator wants few launches.
+PIECE_VALUES = {"cpu": 1 << 20}
+ACCELERATOR_PIECE_VALUES = 1 << 25
+
+Encoder = Callable[[Segment], Segment]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """``count`` weak equations as the rows of ``matrix`` ``(..., rows, columns)``, or a factor of those rows.
+
+    ``widths`` cuts the columns into G of the regressors, their instruments Z (none for least squares), D of
+    the observables, D of the state and G of the channels.
+    """
+
+    matrix: Tensor
+    widths: tuple[int, ...]
+    count: Tensor
+
+    @property
+    def G(self) -> Tensor:
+        return self._block(0)
+
+    @property
+    def Z(self) -> Tensor:
+        return self._block(1)
+
+    @property
+    def D(self) -> Tensor:
+        return self._block(2)
+
+    @property
+    def state_D(self) -> Tensor:
+        return self._block(3)
+
+    @property
+    def channel_G(self) -> Tensor:
+        return self._block(4)
+
+    def _block(self, number: int) -> Tensor:
+        return self.matrix.narrow(-1, sum(self.widths[:number]), self.widths[number])
+
+    def merged(self, other: "Equations | None") -> "Equations":
+        """A square factor that stands for the rows of both."""
+        if other is None:
+            return replace(self, matrix=triangular_factor(self.matrix))
+        rows = torch.cat([other.matrix.mT, self.matrix.mT], -1).mT
+        return Equations(triangular_factor(rows), self.widths, self.count + other.count)
+
+    def restricted(self, terms: list[int], states: int, bilinear: bool) -> "Equations":
+        """The equations that a dictionary of only these ``terms``, on the first ``states`` states, would give."""
+        regressors, instruments, size, _, channels = self.widths
+        if bilinear:
+            kept = [block + term for block in range(0, regressors, size) for term in terms]
+        else:
+            kept = terms + list(range(size, regressors))
+        blocks = [kept, kept if instruments else [], terms, list(range(states)), list(range(channels))]
+        columns = [sum(self.widths[:number]) + i for number, block in enumerate(blocks) for i in block]
+        return Equations(self.matrix[..., columns], tuple(map(len, blocks)), self.count)
+
+
+def weak_equations(lift: Lift, windows: Windows, signals: Signals) -> Equations:
+    """One row for each window of ``signals`` ``(T, ·)``."""
+    v, z, w = signals
+    observables = lift.observables(z)
+    size = observables.shape[-1]
+    G, D, *past = windows.integrate(with_inputs(observables, w, lift.bilinear))
+    plain = replace(windows, instrument=0)
+    targets = z if lift.embedding.is_identity else torch.cat([z, v], -1)
+    target_G, target_D, *_ = windows.integrate(targets)
+    Z = G[:, :0]
+    if past:
+        # An input is not driven by the noise, so it is its own instrument.
+        present = plain.integrate(w[windows.lead :])[0] / plain.mass if w.shape[-1] else None
+        Z = with_inputs(past[0][:, :size], present, lift.bilinear)
+    blocks = [G, Z, D[:, :size], target_D[:, : z.shape[-1]], target_G[:, -v.shape[-1] :]]
+    matrix = torch.cat([block.mT for block in blocks]).mT
+    return Equations(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
+
+
+def equation_pieces(
+    lift: Lift, windows: Windows, segments: list[Segment], encode: Encoder | None = None
+) -> Iterator[Equations]:
+    """The rows of all windows of ``segments``, in order, a piece at a time.
+
+    Long segments are cut and short ones are joined; windows that would cross a joint are left out. ``encode``
+    takes a piece of a segment to working channels.
+    """
+    needed = windows.width + lift.span - 1
+    segments = [segment for segment in segments if len(segment) >= needed]
+    if not segments:
+        return
+    prepare = encode or (lambda segment: segment)
+    probe = lift.of(prepare(segments[0].cut(0, segments[0].offset + lift.span)))
+    breadth = (
+        with_inputs(lift.observables(probe.z), probe.w, lift.bilinear).shape[-1] + segments[0].values.shape[1]
+    )
+    values = PIECE_VALUES.get(probe.z.device.type, ACCELERATOR_PIECE_VALUES)
+    # Pieces overlap by a window, and each is merged with a square factor: both must stay small beside it.
+    capacity = max(values // max(breadth, 32) // windows.stride, 4 * needed // windows.stride, 1)
+    capacity = max(capacity, min(8 * breadth, 8 * values // breadth // windows.stride))
+    waiting: list[Signals] = []
+    filled = 0
+    for segment in segments:
+        total = windows.count(len(segment) - lift.span + 1)
+        for first in range(0, total, capacity):
+            count = min(capacity, total - first)
+            if waiting and filled + count > capacity:
+                yield _joined(lift, windows, waiting)
+                waiting, filled = [], 0
+            start = segment.offset + first * windows.stride
+            waiting.append(
+                lift.of(prepare(segment.cut(start, start + (count - 1) * windows.stride + needed)))
+            )
+            filled += count + windows.width // windows.stride
+    yield _joined(lift, windows, waiting)
+
+
+def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> Equations:
+    if len(pieces) == 1:
+        return weak_equations(lift, windows, pieces[0])
+    # Every piece is one window longer than a whole number of strides, so one filler brings the next in step.
+    filler = -windows.width % windows.stride
+    columns = zip(*pieces, strict=True)
+    joined = (
+        torch.cat([x for part in parts for x in (part, part[-1:].expand(filler, -1))]) for parts in columns
+    )
+    equations = weak_equations(lift, windows, Signals(*joined))
+    rows, first = [], 0
+    for piece in pieces:
+        rows.append(torch.arange(first, first + windows.count(len(piece.z)), device=piece.z.device))
+        first += (len(piece.z) + filler) // windows.stride
+    matrix = equations.matrix[torch.cat(rows)]
+    return Equations(matrix, equations.widths, matrix.new_full((), len(matrix)))
+
+
+def all_equations(lift: Lift, windows: Windows, segments: list[Segment]) -> Equations:
+    """Every row at once, for a record known to be short."""
+    pieces = list(equation_pieces(lift, windows, segments))
+    matrix = torch.cat([piece.matrix for piece in pieces])
+    return Equations(matrix, pieces[0].widths, matrix.new_full((), len(matrix)))
+
+
+def factorise(
+    lift: Lift,
+    windows: Windows,
+    segments: list[Segment],
+    encode: Encoder | None = None,
+    factor: Equations | None = None,
+) -> Equations | None:
+    """Merge the windows of ``segments`` into ``factor``. None if there are no windows at all."""
+    for piece in equation_pieces(lift, windows, segments, encode):
+        factor = piece.merged(factor)
+    if factor is not None and not all_finite(factor.matrix):
+        raise ValueError("The dictionary gave NaN or inf on these samples. Scale them, or lower its order.")
+    return factor

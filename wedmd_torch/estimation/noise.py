@@ -1,0 +1,114 @@
+"""Measurement noise and process noise, told apart by how they enter differences and weak residuals.
+
+With white measurement noise of covariance R and process noise of covariance Q per unit time,
+
+    a high difference of order k has the covariance   C(2k, k) R + C(2k − 2, k − 1) Q dt,
+    the weak residual has the covariance              (Σψ′² dt²) R + (∫ψ² dt) Q.
+
+The smooth part of a signal leaves no trace in the first, and is fitted away in the second.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..data.record import Record
+from ..dictionaries import PolynomialDictionary
+from ..weak import Windows
+from .lift import Lift
+
+DIFFERENCE_ORDER = 10
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """``covariance`` ``(..., n, n)`` of the high differences of a signal: ``R + leak * Q * dt``."""
+
+    covariance: Tensor
+    leak: float
+
+    @classmethod
+    def of(cls, signals: list[Tensor]) -> "Roughness":
+        """Measure ``signals``, each ``(..., T, n)``."""
+        order = max(1, min(DIFFERENCE_ORDER, max(signal.shape[-2] for signal in signals) // 4))
+        rows = torch.cat([x.double().diff(order, dim=-2) for x in signals if x.shape[-2] > order], -2)
+        weight = math.comb(2 * order, order)
+        return cls(rows.mT @ rows / (rows.shape[-2] * weight), math.comb(2 * order - 2, order - 1) / weight)
+
+    @classmethod
+    def of_record(cls, record: Record, lift: Lift, samples: int = 1 << 20) -> "Roughness":
+        """Measure the states z of the last ``samples`` samples."""
+        segments = record.latest(samples, lift.span + 4 * DIFFERENCE_ORDER).segments
+        return cls.of([lift.of(segment).z for segment in segments if len(segment) > lift.span])
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Covariances ``(..., n, n)``: ``measurement`` of one sample, and ``process`` per unit time.
+
+    Whatever the fit misses beyond measurement noise is counted as process noise.
+    """
+
+    measurement: Tensor
+    process: Tensor
+
+    @classmethod
+    def separate(cls, roughness: Roughness, residual: Tensor, windows: Windows, count: float) -> "Noise":
+        """Solve the two relations of this module, given the second moment of ``count`` weak residuals."""
+        measured, driven = residual_weights(windows)
+        leak = roughness.leak * windows.dt
+        process = (residual - measured * roughness.covariance) / (driven - measured * leak)
+        # An excess within the sampling error of the residual is no evidence of process noise.
+        spread = 3 * math.sqrt(2 / max(count * windows.independence, 1))
+        excess = driven * process.diagonal(dim1=-2, dim2=-1)
+        clear = excess > min(spread, 0.5) * residual.diagonal(dim1=-2, dim2=-1)
+        process = nearest_covariance(process * clear[..., :, None] * clear[..., None, :])
+        measurement = nearest_covariance(roughness.covariance - leak * process)
+        # A signal too fast for the differences passes for noise there, but not in the residual.
+        ceiling = 2 * residual.diagonal(dim1=-2, dim2=-1) / measured
+        shrink = (ceiling / measurement.diagonal(dim1=-2, dim2=-1)).nan_to_num(1.0).clamp_max(1).sqrt()
+        return cls(measurement * shrink[..., :, None] * shrink[..., None, :], process)
+
+
+def residual_weights(windows: Windows) -> tuple[float, float]:
+    """What a unit of R and a unit of Q add to the variance of a weak residual."""
+    bump, slope = windows.kernels()[:2]
+    return float(slope.square().sum()), float(bump.square().sum()) / windows.dt
+
+
+def nearest_covariance(matrix: Tensor) -> Tensor:
+    """Symmetric ``matrix`` ``(..., n, n)`` with its negative part removed, whatever the scales of its axes."""
+    root = covariance_root(matrix)
+    return root @ root.mT
+
+
+def covariance_root(matrix: Tensor) -> Tensor:
+    """C ``(..., n, n)`` with ``C Cᵀ`` the positive part of the symmetric ``matrix``."""
+    scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()[..., None]
+    scale = torch.where(scale > 0, scale, 1.0)
+    values, vectors = torch.linalg.eigh((matrix / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0))
+    return scale * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
+
+
+def blur(dictionary: PolynomialDictionary, variances: Tensor) -> Tensor:
+    """B ``(N, N)`` with E[Θ(x + ε)] = Θ(x) B, for independent Gaussian ε of ``variances`` ``(d,)``.
+
+    Noise maps a polynomial to one of no higher powers, so it changes the generator only by a similarity.
+    """
+    powers = range(dictionary.order + 1)
+
+    def entry(low: int, high: int, variance: float) -> float:
+        drop = high - low
+        if drop < 0 or drop % 2:
+            return 0.0
+        return math.comb(high, drop) * math.prod(range(1, drop, 2)) * variance ** (drop // 2)
+
+    tables = [
+        variances.new_tensor([[entry(i, j, value) for j in powers] for i in powers])
+        for value in variances.tolist()
+    ]
+    change = dictionary.monomial_coefficients().to(variances.device)
+    blurred: Tensor = torch.linalg.solve(change, dictionary.expand(tables) @ change)
+    return blurred

@@ -1,0 +1,132 @@
+"""Everything that is solved for: the generator, the drift of the state and the way back to the channels."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from ..weak import Windows
+from .factors import Equations
+from .lift import Lift, map_regressors
+from .subspace import RANK_TOLERANCE, instrumented_bases, regress, solve_projected, used, whitening_basis
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The fitted linear maps, for F regressors f (N observables Θ, then the input terms).
+
+    Dynamics live in the r coordinates ``s = Θ @ basis`` that the data determine; they are uncorrelated and of
+    unit mean square. All tensors may have leading axes, and then r = N with dropped directions zeroed.
+
+    Attributes:
+        coefficients: ``(F, N)``, dΘ/dt = f @ coefficients. The first N rows are the generator L.
+        drift: ``(F, n)``, dz/dt = f @ drift.
+        readout: ``(F, c)``, v = f @ readout.
+        basis, projector: ``(N, r)`` and ``(r, N)``, with Θ ≈ s @ projector.
+        trial, test: ``(F, F)``, the directions of G and of its instrument in which the equations were solved.
+        residual, state_residual: ``(r, r)`` and ``(n, n)``, second moments of the weak residuals of s and z.
+        readout_residual: ``(c,)``, the mean square that the readout misses.
+        unblur: ``(N, N)``. ``Θ(noisy z) @ unblur`` has the mean ``Θ(true z)``.
+    """
+
+    coefficients: Tensor
+    drift: Tensor
+    readout: Tensor
+    basis: Tensor
+    projector: Tensor
+    trial: Tensor
+    test: Tensor
+    residual: Tensor
+    state_residual: Tensor
+    readout_residual: Tensor
+    unblur: Tensor
+
+    def reduced(self, bilinear: bool) -> Tensor:
+        """``coefficients`` in the coordinates s: ds/dt = [s, input terms] @ reduced."""
+        return map_regressors(self.projector, self.coefficients @ self.basis, bilinear)
+
+    @property
+    def generator(self) -> Tensor:
+        """The generator ``(r, r)`` in the coordinates s, without inputs."""
+        return self.projector @ self.coefficients[..., : self.basis.shape[-2], :] @ self.basis
+
+    def __getitem__(self, index: int) -> "Operator":
+        """One member of a batch."""
+        return Operator(*(getattr(self, entry.name)[index] for entry in fields(self)))
+
+    def repeated(self, count: int) -> "Operator":
+        """A batch of ``count`` views of this operator."""
+        tensors = (getattr(self, entry.name) for entry in fields(self))
+        return Operator(*(tensor.expand(count, *tensor.shape) for tensor in tensors))
+
+    def trimmed(self) -> "Operator":
+        """Without the zeroed directions."""
+        kept = used(self.basis)
+        residual = self.residual[kept][:, kept]
+        return replace(self, basis=self.basis[:, kept], projector=self.projector[kept], residual=residual)
+
+    def with_drift(self, drift: Tensor, lift: Lift) -> "Operator":
+        """With another drift, which for an affine dictionary is also another generator."""
+        if not lift.is_affine:
+            return replace(self, drift=drift)
+        # The terms are 1, z_n, …, z_1.
+        return replace(self, drift=drift, coefficients=torch.nn.functional.pad(drift.flip(-1), (1, 0)))
+
+    def unblurred(self, blur: Tensor, bilinear: bool) -> "Operator":
+        """The operator on true states, given that ``Θ(noisy z)`` has the mean ``Θ(true z) @ blur``."""
+        unblur = torch.linalg.inv(blur)
+        return replace(
+            self,
+            coefficients=map_regressors(blur, self.coefficients, bilinear) @ unblur,
+            drift=map_regressors(blur, self.drift, bilinear),
+            readout=map_regressors(blur, self.readout, bilinear),
+            basis=blur @ self.basis,
+            projector=self.projector @ unblur,
+            unblur=unblur.expand_as(self.unblur),
+        )
+
+
+def estimate(
+    equations: Equations, windows: Windows, tolerance: float = RANK_TOLERANCE[torch.float64]
+) -> Operator:
+    """Solve ``equations``: by least squares, or through their instruments if they have any."""
+    G, D, size = equations.G, equations.D, equations.widths[2]
+    count = equations.count[..., None, None]
+    autonomous = G.shape[-1] == size
+    if windows.instrument:
+        Z, independent = equations.Z, count[..., 0] * windows.independence
+        trial, test = instrumented_bases(G, Z, independent, tolerance)
+        basis = (
+            trial
+            if autonomous
+            else instrumented_bases(G[..., :size], Z[..., :size], independent, tolerance)[0]
+        )
+        test_rows = Z @ test
+        readout = regress(G, equations.channel_G, tolerance)
+    else:
+        trial = test = whitening_basis(G, tolerance)
+        basis = trial if autonomous else whitening_basis(G[..., :size], tolerance)
+        test_rows = G @ trial
+    targets = torch.cat([-D, -equations.state_D, equations.channel_G], -1)
+    solution = trial @ solve_projected(test_rows.mT @ (G @ trial), test_rows.mT @ targets, trial)
+    coefficients, drift, fitted = solution.split(equations.widths[2:], -1)
+    readout = readout if windows.instrument else fitted
+    white = G[..., :size] @ basis
+    unit = count.sqrt() * windows.mass
+    projector = solve_projected(white.mT @ white, white.mT @ G[..., :size], basis) / unit
+    basis = basis * unit
+    residual = (D + G @ coefficients) @ basis
+    state_residual = equations.state_D + G @ drift
+    return Operator(
+        coefficients,
+        drift,
+        readout,
+        basis,
+        projector,
+        trial,
+        test,
+        residual.mT @ residual / count,
+        state_residual.mT @ state_residual / count,
+        ((equations.channel_G - G @ readout) / unit).square().sum(-2),
+        torch.eye(size, dtype=G.dtype, device=G.device).expand_as(basis),
+    )

@@ -1,0 +1,1 @@
+"""The fitted model: its forecasters, their intervals, and its file format."""

@@ -1,0 +1,209 @@
+"""Fitted vector fields and their integration, for a batch of fields at once.
+
+States are ``(B, O, K, n)``: B fields (folds or replicates), O forecasts of each, K points along each.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..data.interpolation import interpolate
+from ..estimation.lift import with_inputs
+from .propagation import exponential, propagators
+
+# The largest Runge-Kutta step of fixed size, in radians of the motion.
+STEP_ANGLE = 0.25
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """Input terms ``values`` ``([B,] O or 1, T, m)`` at times ``start``, ``start + step``, ….
+
+    ``resolution`` is the longest integration step that still follows them.
+    """
+
+    values: Tensor
+    start: float
+    step: float
+    resolution: float
+
+    REFINEMENT = 4
+
+    @classmethod
+    def through(cls, samples: Tensor, start: float, dt: float) -> "Forcing | None":
+        """A smooth input through ``samples`` ``(O, T, m)``; None if there are no inputs."""
+        if samples.shape[-1] == 0:
+            return None
+        if samples.shape[-2] == 1:
+            samples = torch.cat([samples, samples], -2)
+        fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
+        values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
+        rows = samples.flatten(0, -2)
+        pace = float(
+            samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300)
+        )
+        return cls(values, start, dt / cls.REFINEMENT, dt * max(0.5, STEP_ANGLE / 2 / max(pace, 1e-12)))
+
+    def __call__(self, times: Tensor) -> Tensor:
+        """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
+        last = self.values.shape[-2] - 1
+        position = ((times - self.start) / self.step).nan_to_num(0.0).clamp(0, last)
+        index = position.long().clamp_max(last - 1)
+        rows = self.values.flatten(0, -2)
+        first = torch.arange(0, len(rows), last + 1, device=times.device).view(*self.values.shape[:-2], 1)
+        return torch.lerp(rows[first + index], rows[first + index + 1], (position - index)[..., None])
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """dx/dt = [terms(x), input terms] @ coefficients, with ``coefficients`` ``(B, F, n)``.
+
+    ``terms`` is None where the state is its own dictionary.
+    """
+
+    coefficients: Tensor
+    terms: Callable[[Tensor], Tensor] | None
+    bilinear: bool
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the flow is a matrix exponential."""
+        return self.terms is None and self.coefficients.shape[1] == self.coefficients.shape[2]
+
+    def regressors(self, x: Tensor, w: Tensor | None) -> Tensor:
+        """``(..., F)``."""
+        return with_inputs(x if self.terms is None else self.terms(x), w, self.bilinear)
+
+    def field(self, x: Tensor, w: Tensor | None) -> Tensor:
+        """dx/dt, shaped like ``x``."""
+        return times_each(self.regressors(x, w), self.coefficients)
+
+    def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
+        """Move states at ``times`` ``(1, K)`` on by ``duration``, in steps that resolve ``rate``."""
+        if self.is_linear:
+            return times_each(x, exponential(duration * self.coefficients))
+        steps = max(1, math.ceil(duration * max(rate / STEP_ANGLE, 1 / forcing.resolution if forcing else 0)))
+        h = duration / steps
+        for done in range(steps):
+            start, middle, end = (forcing and forcing(times + (done + part) * h) for part in (0.0, 0.5, 1.0))
+            x = self._runge_kutta(x, self.field(x, start), h, middle, end)[0]
+        return x
+
+    def linearised_step(
+        self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None, scale: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``step`` and its Jacobians ``(B, O or 1, K, n, n)``, by differences of a size set by ``scale``."""
+        size = x.shape[-1]
+        if self.is_linear:
+            matrix = exponential(duration * self.coefficients)
+            return times_each(x, matrix), matrix.mT[:, None, None].expand(-1, 1, x.shape[2], -1, -1)
+        nudges = 1e-7 * scale
+        offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges)])
+        nudged = (x[..., None, :] + offsets).flatten(2, 3)
+        moved = self.step(nudged, times.repeat_interleave(size + 1, -1), duration, rate, forcing)
+        moved = moved.unflatten(2, (-1, size + 1))
+        return moved[..., 0, :], (moved[..., 1:, :] - moved[..., :1, :]).mT / nudges
+
+    def advance(
+        self,
+        x: Tensor,
+        leads: Tensor,
+        forcing: Forcing | None,
+        rate: float,
+        scale: Tensor,
+        control: "StepControl",
+    ) -> Tensor:
+        """From states ``(B, O, n)`` at time 0 to ``(B, O, len(leads), n)``; NaN after an escape."""
+        if self.is_linear:
+            identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+            parts = leads.split(max(1, (1 << 22) // (len(x) * x.shape[-1] ** 2)))
+            moved = [x @ propagators(self.coefficients, part, identity).flatten(-2) for part in parts]
+            return torch.cat(moved, -1).unflatten(-1, (len(leads), -1))
+        if not bool((leads < 0).any()):
+            return self._integrate(x, leads, forcing, rate, scale, control)
+        reverse = replace(self, coefficients=-self.coefficients)
+        past = reverse._integrate(x, (-leads).clamp_min(0), None, rate, scale, control)
+        future = self._integrate(x, leads.clamp_min(0), None, rate, scale, control)
+        return torch.where(leads[:, None] < 0, past, future)
+
+    def _runge_kutta(
+        self, x: Tensor, slope: Tensor, h: float | Tensor, middle: Tensor | None, end: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """One classical step, and its last stage."""
+        half = h / 2
+        second = self.field(x + half * slope, middle)
+        third = self.field(x + half * second, middle)
+        fourth = self.field(x + h * third, end)
+        return x + h / 6 * torch.add(slope + fourth, second + third, alpha=2), fourth
+
+    def _integrate(
+        self,
+        x: Tensor,
+        leads: Tensor,
+        forcing: Forcing | None,
+        rate: float,
+        scale: Tensor,
+        control: "StepControl",
+    ) -> Tensor:
+        """Runge-Kutta with a step size for each member, so that one that escapes does not stall the others.
+
+        The slope at the end of a step, needed for the next anyway, gives a third-order error estimate.
+        """
+        x = x[..., None, :]
+        horizon = float(leads.amax())
+        largest = min(1.2 * STEP_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
+        t = torch.zeros_like(x[..., :1])
+        h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
+        slope = self.field(x, forcing and forcing(t[..., 0]))
+        bound = control.escape * torch.maximum(scale, x.detach().abs())
+        path = [(t, x, slope)]
+        budget = 64 + math.ceil(control.effort * horizon * max(rate, 1 / largest))
+        for done in range(min(budget, control.most_steps)):
+            if done % 4 == 0:
+                active = (t < horizon) & (x.abs() < bound).all(-1, keepdim=True) & (h * rate > 1e-7)
+                if not bool(active.any()):
+                    break
+                h = torch.where(active, h, 0.0)
+            middle, end = (forcing and forcing((t + part * h)[..., 0]) for part in (0.5, 1.0))
+            moved, last_stage = self._runge_kutta(x, slope, h, middle, end)
+            moved_slope = self.field(moved, end)
+            miss = ((last_stage - moved_slope) / (scale + x.abs())).detach().abs().amax(-1, keepdim=True)
+            error = (miss * h / (6 * control.tolerance)).nan_to_num(1e4)
+            good = error <= 1
+            t, x, slope = torch.where(good, t + h, t), moved.where(good, x), moved_slope.where(good, slope)
+            h = (h * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
+            path.append((t, x, slope))
+        times, states, slopes = (torch.cat(column, -2) for column in zip(*path, path[-1], strict=True))
+        values = hermite(times[..., 0], states, slopes, leads.expand(*x.shape[:2], -1))
+        return torch.where(leads[:, None] <= t, values, torch.nan)
+
+
+@dataclass(frozen=True)
+class StepControl:
+    """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian."""
+
+    tolerance: float = 2e-7
+    escape: float = 1e6
+    effort: float = 1000.0
+    most_steps: int = 1_000_000
+
+
+def times_each(x: Tensor, matrices: Tensor) -> Tensor:
+    """``x[b] @ matrices[b]`` for ``x`` ``(B or 1, ..., F)`` and ``matrices`` ``(B, F, n)``."""
+    return (x.reshape(len(x), -1, x.shape[-1]) @ matrices).view(-1, *x.shape[1:-1], matrices.shape[-1])
+
+
+def hermite(times: Tensor, states: Tensor, slopes: Tensor, at: Tensor) -> Tensor:
+    """The piecewise cubic through ``states`` and ``slopes`` ``(..., K, n)`` at ``times`` ``(..., K)``."""
+    right = torch.searchsorted(times.contiguous(), at.contiguous()).clamp(1, times.shape[-1] - 1)[..., None]
+    (t0, t1), (x0, x1), (s0, s1) = (
+        (column.take_along_dim(right - 1, -2), column.take_along_dim(right, -2))
+        for column in (times[..., None], states, slopes)
+    )
+    h = t1 - t0
+    part = (at[..., None] - t0) / torch.where(h > 0, h, 1.0)
+    rise = x1 - x0
+    return x0 + part * (rise + (1 - part) * ((1 - part) * (h * s0 - rise) + part * (rise - h * s1)))

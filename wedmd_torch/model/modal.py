@@ -1,0 +1,181 @@
+"""The ``modal`` forecaster: a sum of the kept exponentials, with amplitudes fitted to many samples.
+
+Here time is counted in samples, and eigenvalues are per sample. Samples are ``(O, T, c)`` with NaN where there
+are none; each of the O windows and each channel has its own amplitudes.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .fitted import Settings
+
+MOST_NODES = 1536
+REACH_IN_MEMORIES = 5
+MOST_CARRY_ORDER = 40
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Means ``values`` ``(O, K, c)`` of ``block`` samples, at ``times`` ``(K,)``, with ``weights`` ``(O, K)``."""
+
+    values: Tensor
+    times: Tensor
+    weights: Tensor
+    block: int
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """A weighted ridge fit: ``coefficients`` ``(O, p, c)`` of ``design`` ``(K, p)``, and what it leaves."""
+
+    design: Tensor
+    coefficients: Tensor
+    inverse: Tensor
+    mean: Tensor
+    residual: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class Modes:
+    """``rates`` ``(r,)``, one of each conjugate pair, beside a polynomial of degree ``trend``."""
+
+    rates: Tensor
+    memory: float
+    trend: int
+    carry: bool
+
+    @classmethod
+    def of(cls, eigenvalues: Tensor, settings: Settings, dt: float) -> "Modes":
+        """From the kept ``eigenvalues`` per unit time. The constant is left to the polynomial."""
+        rates = eigenvalues[distinct(eigenvalues, dt)] * dt
+        return cls(rates, settings.memory / dt, settings.trend, settings.carry)
+
+    @property
+    def columns(self) -> int:
+        """The number of real amplitudes of one channel."""
+        return len(self.rates) + int((self.rates.imag != 0).sum()) + self.trend + 1
+
+    def reach(self) -> int:
+        """How many samples on either side of a time have a say in the amplitudes there."""
+        return int(min(max(REACH_IN_MEMORIES * self.memory, 1), 4 * MOST_NODES * self._longest_block()))
+
+    def _longest_block(self) -> int:
+        fastest = float(self.rates.imag.abs().amax()) if len(self.rates) else 0.0
+        return max(1, int(1.2 / max(fastest, 1e-6)))
+
+    def nodes(self, samples: Tensor, focus: float = 0.0) -> Nodes:
+        """Average ``samples``, whose last is at time 0, and weight them by their distance from ``focus``."""
+        block = min(-(-samples.shape[1] // MOST_NODES), self._longest_block())
+        count = samples.shape[1] // block
+        values = samples[:, samples.shape[1] - count * block :].unflatten(1, (count, block)).mean(2)
+        times = torch.arange(1 - count, 1, dtype=values.dtype, device=values.device) * block - (block - 1) / 2
+        weights = ~values.isnan().any(-1) * torch.exp(-(times - focus).abs() / max(self.memory, 0.1))
+        return Nodes(values.nan_to_num(0.0), times, weights, block)
+
+    def design(self, times: Tensor, nodes: Nodes, block: int = 1) -> Tensor:
+        """Columns ``(len(times), p)``: real parts, imaginary parts, powers. Each is at most 1 on the nodes."""
+        first = nodes.times[0]
+        waves = torch.exp((times[:, None] - first * (self.rates.real < 0)) * self.rates)
+        if block > 1:
+            waves = waves * torch.sinh(self.rates * block / 2) / (block * torch.sinh(self.rates / 2))
+        powers = (times[:, None] / (1 - first)) ** torch.arange(self.trend + 1, device=times.device)
+        return torch.cat([waves.real, waves.imag[:, self.rates.imag != 0], powers], 1)
+
+    def fit(self, nodes: Nodes) -> Amplitudes:
+        """Least squares, with a prior that amplitudes far above the signal need evidence above the noise."""
+        design = self.design(nodes.times, nodes, nodes.block)
+        weights = nodes.weights[..., None]
+        total = weights.sum(1, keepdim=True).clamp_min(1e-300)
+        mean = (weights * nodes.values).sum(1, keepdim=True) / total
+        centred, weighted = nodes.values - mean, (weights * design).mT
+        gram = weighted @ design
+        norms = gram.diagonal(dim1=-2, dim2=-1).sqrt().clamp_min(1e-140)[..., None]
+        gram, moments = gram / norms / norms.mT, weighted @ centred / norms
+        identity = torch.eye(design.shape[1], dtype=gram.dtype, device=gram.device)
+        power = (weights * centred.square()).sum((1, 2), keepdim=True).clamp_min(1e-300)
+        explained = (moments * torch.linalg.solve_ex(gram + 1e-12 * identity, moments).result).sum(
+            (1, 2), keepdim=True
+        )
+        freedom = (total - design.shape[1] / 2).clamp_min(total / 8)
+        ridge = 1e-13 + (1 - explained / power).clamp_min(0) / (10 * freedom)
+        inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse / norms / norms.mT
+        coefficients = torch.linalg.solve_ex(gram + ridge * identity, moments).result / norms
+        residual = centred - design @ coefficients
+        variance = (weights * residual.square()).sum(1, keepdim=True) / freedom
+        return Amplitudes(design, coefficients, inverse, mean, residual, variance)
+
+    def forecast(self, samples: Tensor, times: Tensor, focus: float = 0.0) -> Tensor:
+        """Values ``(O, len(times), c)``, from the amplitudes around ``focus``. The last sample is at time 0."""
+        nodes = self.nodes(samples, focus)
+        fit = self.fit(nodes)
+        values = fit.mean + self.design(times, nodes) @ fit.coefficients
+        return (
+            values + _carried(fit.residual, nodes, times)
+            if self.carry and bool((times > 0).any())
+            else values
+        )
+
+    def variance(self, samples: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """Variances of the forecast ``(O, len(times), c)`` and of one sample around the fit ``(O, 1, c)``.
+
+        Each wave times t joins the columns, which is how an error in its eigenvalue shows.
+        """
+        nodes = self.nodes(samples)
+        noise = self.fit(nodes).variance
+
+        def widened(at: Tensor) -> Tensor:
+            design = self.design(at, nodes)
+            return torch.cat([design, design[:, : -self.trend - 1] * at[:, None] / (1 - nodes.times[0])], 1)
+
+        design = widened(nodes.times)
+        gram = (nodes.weights[..., None] * design).mT @ design
+        prior = noise.sum(-1, keepdim=True) / nodes.values.var(1, correction=0).sum(-1)[
+            :, None, None
+        ].clamp_min(1e-300)
+        floor = torch.diag_embed(1e-12 * gram.diagonal(dim1=-2, dim2=-1) + prior[..., 0] + 1e-300)
+        rows = widened(times)
+        leverage = (
+            rows * torch.linalg.solve_ex(gram + floor, rows.T.expand(len(gram), -1, -1)).result.mT
+        ).sum(-1)
+        return leverage[..., None].clamp_min(0) * noise, noise * nodes.block
+
+    def without_carry(self) -> "Modes":
+        """The sum of modes alone."""
+        return replace(self, carry=False)
+
+
+def distinct(eigenvalues: Tensor, dt: float) -> Tensor:
+    """A mask with one of each conjugate pair, and without the zero eigenvalue of a constant."""
+    return (eigenvalues.imag >= 0) & (eigenvalues.abs() * dt > 1e-11)
+
+
+def _carried(residual: Tensor, nodes: Nodes, times: Tensor) -> Tensor:
+    """Continue ``residual`` ``(O, K, c)`` to ``times`` > 0 by a Yule-Walker autoregression, which always decays."""
+    count = residual.shape[1]
+    most = min(MOST_CARRY_ORDER, count // 5)
+    if most < 1:
+        return residual.new_zeros(len(residual), len(times), residual.shape[2])
+    series = (residual * nodes.weights.sqrt()[..., None]).mT
+    covariance = torch.fft.irfft(torch.fft.rfft(series, 2 * count).abs().square())[..., : most + 1]
+    lags = torch.arange(most + 1, device=times.device)
+    correlation = covariance / covariance[..., :1].clamp_min(1e-300) + 1e-8 * (lags == 0)
+    # Row p of the inverse Cholesky factor is the prediction filter of order p.
+    root = torch.linalg.cholesky_ex(correlation[..., (lags[:, None] - lags).abs()]).L
+    information = nodes.weights.sum(1)[:, None, None] * 2 * root.diagonal(dim1=-2, dim2=-1).log() + 3 * lags
+    order = information.nan_to_num(torch.inf).argmin(-1, keepdim=True)
+    row = torch.linalg.solve_triangular(root.mT, (lags == order).to(root.dtype)[..., None], upper=True)[
+        ..., 0
+    ]
+    taps = -row.gather(-1, (order - lags[1:]).clamp_min(0)) / row.gather(-1, order) * (lags[1:] <= order)
+    shift = torch.eye(most, dtype=root.dtype, device=root.device)[:-1].expand(*taps.shape[:-1], -1, -1)
+    power = torch.cat([taps.nan_to_num(0.0)[..., None, :], shift], -2)
+    states = (residual * (nodes.weights > 0)[..., None]).mT[..., -most:].flip(-1)[..., None]
+    position = ((times - nodes.times[-1]) / nodes.block).clamp(0, 2 * MOST_NODES)
+    for _ in range(math.ceil(math.log2(float(position.amax()) + 2))):
+        states, power = torch.cat([states, power @ states], -1), power @ power
+    path, index = states[..., 0, :].mT, position.long()
+    return torch.lerp(path[:, index], path[:, index + 1], (position - index)[:, None]) * (times > 0)[:, None]

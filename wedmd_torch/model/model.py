@@ -1,0 +1,395 @@
+"""The fitted model as users see it."""
+
+import copy
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..data.arguments import is_list_of_arrays
+from ..data.checks import as_tensor, count, double_device, fraction, to_double
+from ..estimation.lift import with_inputs
+from . import description, requests, storage
+from .engine import Engine
+from .equations import equations
+from .fitted import Fitted
+from .intervals import interval_offsets
+from .packing import moved, pack, unpack
+from .propagation import LinearForecaster
+from .sampling import sample_paths
+
+
+class Interval(NamedTuple):
+    """A forecast and the ends of its interval, each shaped as ``forecast`` returns it."""
+
+    mean: Any
+    lower: Any
+    upper: Any
+
+
+@dataclass
+class About:
+    """How the data were given and what the fit reported. ``epoch`` dates time 0, in nanoseconds since 1970."""
+
+    names: list[str]
+    input_names: list[str]
+    batched: bool
+    dtype: str
+    epoch: int | None
+    summary: dict[str, Any]
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+
+class KoopmanModel(nn.Module):
+    """A fitted generator and its forecaster. Made by ``fit``, ``StreamingFit``, ``load`` or training.
+
+    Results are tensors in the user's units, with the dtype and device of the data; ``to`` changes both. Inside,
+    the model computes in float64. Rates are per unit of the time that ``dt`` or ``t`` were given in.
+
+    If the model uses delays, its state is the window of the last ``delays + 1`` samples: wherever a method takes
+    states ``(..., d)``, it then takes ``(..., delays + 1, d)``.
+
+    Attributes:
+        dictionary: the model's own float64 copy of the dictionary.
+        names, input_names: of the channels and of the control inputs.
+        summary: ``choices``, ``validation`` (None if there was none), ``notes`` and ``warnings``.
+        metadata: a dict for your own use, saved with the model. It must hold only what JSON can.
+    """
+
+    def __init__(self, fitted: Fitted, about: About, device: torch.device) -> None:
+        super().__init__()
+        self.dictionary = fitted.lift.dictionary
+        self._batched, self._epoch = about.batched, about.epoch
+        self.names, self.input_names = about.names, about.input_names
+        self.summary, self.metadata = about.summary, about.metadata
+        self._settle(fitted, torch.empty(0, dtype=getattr(torch, about.dtype), device=device))
+
+    @property
+    def dt(self) -> float:
+        """The sampling step of the fit."""
+        return self._fitted.record.dt
+
+    @property
+    def spans(self) -> list[tuple[float, float]]:
+        """The first and last time of each trajectory, as far as the model keeps it."""
+        record = self._fitted.record
+        pairs = zip(record.starts, record.trajectories(), strict=True)
+        return [
+            (start + parts[0].offset * self.dt, start + (parts[-1].end - 1) * self.dt)
+            for start, parts in pairs
+        ]
+
+    @property
+    def delays(self) -> int:
+        """How many samples before the present one belong to the state."""
+        return self._fitted.lift.span - 1
+
+    @property
+    def forecaster(self) -> str:
+        """``"modal"``, ``"linear"`` or ``"flow"``."""
+        return self._fitted.settings.forecaster
+
+    @property
+    def generator(self) -> Tensor:
+        """L ``(N, N)``, with dΘ/dt = Θ L for the observables of ``dictionary``, at the mean input if there is one."""
+        operator = self._fitted.operator
+        return self._result(operator.coefficients[: len(operator.basis)].clone())
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """Complex ``(modes,)``, largest real part first. Directions that the data do not determine have none."""
+        return self._result(self._fitted.spectrum.eigenvalues.clone())
+
+    @property
+    def eigenvalue_errors(self) -> Tensor:
+        """Standard errors ``(modes, 2)`` of the real and imaginary parts; NaN if the record is too short."""
+        return self._result(self._engine.eigenvalue_errors.clone())
+
+    @property
+    def frequencies(self) -> Tensor:
+        """``(modes,)``, in cycles per unit time."""
+        return self.eigenvalues.imag.abs() / (2 * math.pi)
+
+    @property
+    def decay_times(self) -> Tensor:
+        """``(modes,)``: the time in which a mode falls by e; inf if it does not decay."""
+        rates = -self._fitted.spectrum.eigenvalues.real
+        return self._result(torch.where(rates * self.dt > 1e-12, rates.reciprocal(), torch.inf))
+
+    @property
+    def modes(self) -> Tensor:
+        """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, as far as the dictionary allows."""
+        return self._result(self._engine.mode_shapes.clone())
+
+    @property
+    def mode_errors(self) -> Tensor:
+        """The paper's relative error ``(modes,)`` of φ(y(t)) against φ(y(0)) exp(λt). Noise of either kind raises it."""
+        return self._result(self._engine.mode_errors.clone())
+
+    @property
+    def mode_residuals(self) -> Tensor:
+        """‖(D + λG)w‖ / ‖Gw‖ ``(modes,)``, per unit time: the misfit of a mode with the noise averaged out."""
+        f = self._fitted
+        return self._result(f.spectrum.residuals(f.operator, f.windows.mass))
+
+    @property
+    def kept(self) -> Tensor:
+        """Booleans ``(modes,)``: the modes that pass the mode filter, which only ``modal`` forecasts use."""
+        return self._fitted.kept.to(self._like.device, copy=True)
+
+    @property
+    def measurement_noise(self) -> Tensor:
+        """The estimated standard deviation ``(d,)`` of white measurement noise."""
+        return self._result(self._engine.measurement_variance.sqrt())
+
+    def eigenfunctions(self, x: Any) -> Tensor:
+        """Complex ``(..., modes)`` at states ``(..., d)``. Each has unit mean square over the windowed data."""
+        f = self._fitted
+        z, leading = self._states(x, "x")
+        values = (f.lift.observables(z) @ f.operator.basis).to(f.spectrum.vectors.dtype) @ f.spectrum.vectors
+        return self._result(values.reshape(*leading, -1))
+
+    def drift(self, x: Any, u: Any = None) -> Tensor:
+        """The drift ``(..., d)`` at states ``(..., d)``, under inputs ``u`` ``(..., m)`` (by default zero)."""
+        f = self._fitted
+        z, leading = self._states(x, "x")
+        w = requests.constant_inputs(f, u, leading)
+        velocity = with_inputs(f.lift.observables(z), w, f.lift.bilinear) @ f.operator.drift
+        change = (
+            (self._engine.readout_jacobian(z, w) @ velocity[..., None])[..., 0]
+            if self._embedded
+            else velocity
+        )
+        return self._result(f.channels.decode_change(change).reshape(*leading, -1))
+
+    def diffusion(self, x: Any) -> Tensor:
+        """C Cᵀ ``(..., d, d)`` per unit time at states ``(..., d)``: positive semi-definite.
+
+        It depends on the state only in a causal fit without delays. Without process noise it is near zero.
+        """
+        f = self._fitted
+        z, leading = self._states(x, "x")
+        covariance = self._engine.diffusion(z)
+        if self._embedded:
+            jacobian = self._engine.readout_jacobian(z, requests.constant_inputs(f, None, leading))
+            covariance = jacobian @ covariance @ jacobian.mT
+        covariance = f.channels.decode_covariance(covariance)
+        return self._result(covariance.reshape(*leading, *covariance.shape[-2:]).clone())
+
+    def equations(self) -> list[str]:
+        """The drift of each channel as text, in the user's names and units. It needs a polynomial dictionary."""
+        return equations(self._fitted, self.names, self.input_names)
+
+    def mode_table(self) -> list[dict[str, Any]]:
+        """One row for each eigenvalue. ``amplitude`` is the mode's part of the signal, relative to its spread."""
+        errors, frequencies = self.eigenvalue_errors, self.frequencies
+        columns = {
+            "real": self.eigenvalues.real,
+            "imag": self.eigenvalues.imag,
+            "real_error": errors[:, 0],
+            "imag_error": errors[:, 1],
+            "frequency": frequencies,
+            "period": frequencies.reciprocal(),
+            "decay_time": self.decay_times,
+            "amplitude": self._engine.amplitudes,
+            "mode_error": self.mode_errors,
+            "residual": self.mode_residuals,
+            "kept": self.kept,
+        }
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
+
+    def forecast(
+        self,
+        times: Any,
+        *,
+        u: Any = None,
+        history: Any = None,
+        history_times: Any = None,
+        history_u: Any = None,
+    ) -> Any:
+        """The record on its own clock: denoised inside, continued after. Returns ``(len(times), d)``.
+
+        Several trajectories give a leading B; a list of one vector of times for each gives a list.
+
+        Args:
+            times: any times, in any order.
+            u: the control inputs at ``times``, ``(len(times), m)``. Needed for times after the last sample.
+            history: fresh samples, in any form that ``fit`` takes, to use in place of the fitted record.
+            history_times: their times. By default 0, dt, 2 dt, ….
+            history_u: their control inputs.
+        """
+        asked, batched = self._requests(times, u, history, history_times, history_u)
+        return self._gathered([self._forecast(request) for request in asked], times, batched)
+
+    def forecast_interval(
+        self,
+        times: Any,
+        level: float = 0.9,
+        *,
+        measurement_noise: bool = True,
+        u: Any = None,
+        history: Any = None,
+        history_times: Any = None,
+        history_u: Any = None,
+    ) -> Interval:
+        """``forecast`` with pointwise intervals that hold a future measurement with probability ``level``.
+
+        They include parameter, state and process noise. With ``measurement_noise=False`` they are for the true
+        signal. An end is infinite where too many paths of the fitted dynamics escape.
+        """
+        level = fraction("level", level)
+        asked, batched = self._requests(times, u, history, history_times, history_u)
+        parts = []
+        for request in asked:
+            mean = self._forecast(request)
+            below, above = interval_offsets(
+                self._engine, request.segments, request.positions, request.given, level, measurement_noise
+            )
+            parts.append((mean, mean - below, mean + above))
+        return Interval(
+            *(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True))
+        )
+
+    def simulate(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
+        """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in ``x0``.
+
+        On a stochastic system, ``flow`` gives the noise-free dynamics, and ``linear`` and ``modal`` give the
+        conditional mean. ``u`` holds the inputs at ``times``: ``(len(times), m)``, or one such for each state.
+        """
+        f = self._fitted
+        windows, leading = requests.state_windows(f, x0, "x0")
+        at = requests.time_vector(f, times, None)
+        forcing = requests.simulation_forcing(f, u, at, leading)
+        starts = f.channels.decode(windows)
+        if self.forecaster == "linear" and f.lift.span == 1 and forcing is None:
+            module, rows = self._engine.linear_forecaster(), max(1, (1 << 23) // len(f.kept) ** 2)
+            parts = [module(starts[:, 0], part) for part in at.split(rows)]
+            values = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        else:
+            values = f.channels.decode(self._engine.simulate(windows, at, forcing))
+        requests.announce_divergence(f, values, starts)
+        return self._result(values.reshape(*leading, *values.shape[1:]))
+
+    def forward(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
+        """``simulate``."""
+        return self.simulate(x0, times, u=u)
+
+    @torch.no_grad()
+    def sample_paths(self, x0: Any, times: Any, *, paths: int = 1, u: Any = None, seed: int = 0) -> Tensor:
+        """Paths ``(paths, ..., len(times), d)`` of the fitted SDE from states ``(..., d)`` at time 0.
+
+        ``times`` rise from 0 or later. The paths are free of measurement noise, and fixed by ``seed``.
+        """
+        f = self._fitted
+        z, leading = self._states(x0, "x0")
+        at, paths = requests.time_vector(f, times, None), count("paths", paths, 1)
+        if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
+            raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
+        forcing = requests.simulation_forcing(f, u, at, leading)
+        values = f.channels.decode(sample_paths(self._engine, z, paths, at, forcing, count("seed", seed)))
+        requests.announce_divergence(f, values, to_double(as_tensor("x0", x0), z.device))
+        return self._result(values.reshape(paths, *leading, *values.shape[1:]))
+
+    def linear_forecaster(self) -> LinearForecaster:
+        """The ``linear`` forecaster as a float64 module ``(x0, times)`` for ``torch.compile`` or ``torch.export``."""
+        if self.delays or self.input_names:
+            raise ValueError("linear_forecaster needs a model without delays and without control inputs.")
+        return copy.deepcopy(self._engine.linear_forecaster())
+
+    def describe(self) -> str:
+        """What was chosen, how well it validated, and any notes and warnings."""
+        return description.describe(self.summary)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with the samples that it keeps, to one safetensors file. ``load`` reads it."""
+        storage.write(path, self._fitted, asdict(self._about()))
+
+    def __str__(self) -> str:
+        return f"{self.describe()}\n{description.leading_modes(self.mode_table())}"
+
+    def extra_repr(self) -> str:
+        return self.describe()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        tensors: dict[str, Tensor] = {}
+        return {"fitted": pack(self._fitted, "", tensors), "tensors": tensors, "about": asdict(self._about())}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        fitted = unpack(Fitted, state["fitted"], "", state["tensors"], self.dictionary)
+        KoopmanModel.__init__(self, fitted, About(**state["about"]), self._like.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Casting the fit itself would round it, and would drop the imaginary parts of complex tensors.
+        self._settle(self._fitted, fn(self._like))
+        return self
+
+    def _settle(self, fitted: Fitted, like: Tensor) -> None:
+        """Give results like ``like``, and compute as near to it as float64 allows."""
+        device = double_device(like.device)
+        self._like = like
+        self._fitted: Fitted = moved(fitted, device, self.dictionary.to(device))
+        self._engine = Engine(self._fitted)
+
+    def _about(self) -> About:
+        dtype = "float64" if self._like.dtype == torch.float64 else "float32"
+        return About(
+            self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata
+        )
+
+    @property
+    def _embedded(self) -> bool:
+        return not self._fitted.lift.embedding.is_identity
+
+    def _result(self, values: Tensor) -> Tensor:
+        dtype = self._like.dtype
+        if values.is_complex():
+            dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+        return values.to(dtype).to(self._like.device)
+
+    def _states(self, x: Any, name: str) -> tuple[Tensor, torch.Size]:
+        windows, leading = requests.state_windows(self._fitted, x, name)
+        return self._fitted.lift.embedding(windows)[:, -1], leading
+
+    def _requests(
+        self, times: Any, u: Any, history: Any, t: Any, past_u: Any
+    ) -> tuple[list[requests.Request], bool]:
+        record, batched = self._fitted.record, self._batched
+        if history is not None:
+            record, batched = requests.history_record(
+                self._fitted, self.names, self._epoch, history, t, past_u
+            )
+        elif t is not None or past_u is not None:
+            raise ValueError("history_times and history_u describe history=, which was not given.")
+        return requests.forecast_requests(self._fitted, record, times, u, self._epoch), batched
+
+    def _forecast(self, request: requests.Request) -> Tensor:
+        channels = self._fitted.channels
+        values = channels.decode(self._engine.along(request.segments, request.positions, request.given))
+        extremes = [part for segment in request.segments for part in segment.values.double().aminmax(dim=0)]
+        requests.announce_divergence(self._fitted, values, channels.decode(torch.stack(extremes)))
+        return values
+
+    def _gathered(self, parts: list[Tensor], times: Any, batched: bool) -> Any:
+        if is_list_of_arrays(times):
+            return [self._result(part) for part in parts]
+        return self._result(torch.stack(parts) if batched else parts[0])
+
+
+def load(
+    path: str | os.PathLike[str], *, dictionary: nn.Module | None = None, device: torch.device | str = "cpu"
+) -> KoopmanModel:
+    """Open a model file. Nothing in it is executed or imported.
+
+    Args:
+        path: a file written by ``KoopmanModel.save``, ``wedmd fit`` or ``wedmd train``.
+        dictionary: for a model with your own module (or your own encoder), that module built again. A copy of
+            it gets the saved weights, and is checked to compute what the saved one did.
+        device: where the model computes and answers.
+    """
+    fitted, about = storage.read(path, dictionary)
+    return KoopmanModel(fitted, About(**about), torch.device(device))

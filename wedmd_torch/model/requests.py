@@ -1,0 +1,194 @@
+"""Arguments of a model's methods, checked and taken from the user's units to working ones."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.arguments import as_times, is_list_of_arrays, parse
+from ..data.checks import FitWarning, all_finite, as_tensor, to_double
+from ..data.interpolation import interpolate
+from ..data.record import Record, Segment
+from .dynamics import Forcing
+from .fitted import Fitted
+from .timeline import GivenInputs
+
+# A forecast this many standard deviations from the mean of the data, and from its own start, has diverged.
+DIVERGED = 30.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """One trajectory to forecast, at ``positions`` in steps since its start."""
+
+    segments: list[Segment]
+    positions: Tensor
+    given: GivenInputs | None
+
+
+def time_vector(fitted: Fitted, times: Any, epoch: int | None) -> Tensor:
+    """``times`` as a non-empty float64 vector on the model's device."""
+    vector = torch.atleast_1d(as_times("times", times, epoch)).to(fitted.channels.center.device)
+    if vector.ndim != 1 or len(vector) == 0:
+        raise ValueError(f"times must be a non-empty vector, got shape {tuple(vector.shape)}.")
+    return vector
+
+
+def state_windows(fitted: Fitted, x: Any, name: str) -> tuple[Tensor, torch.Size]:
+    """States as windows of working channels ``(O, span, c)``, and their leading shape."""
+    states = to_double(as_tensor(name, x), fitted.channels.center.device)
+    channels, span = len(fitted.channels.center), fitted.lift.span
+    if span > 1:
+        if states.ndim < 2 or states.shape[-1] != channels or states.shape[-2] != span:
+            raise ValueError(
+                f"This model's state is a window of {span} samples, so {name} must be shaped (..., {span}, "
+                f"{channels}), got {tuple(states.shape)}. Use forecast(times, history=samples) to continue fresh "
+                "samples, or fit with delays=0."
+            )
+    elif torch.atleast_1d(states).shape[-1] != channels:
+        raise ValueError(f"{name} must be shaped (..., {channels}), got {tuple(states.shape)}.")
+    if states.numel() == 0 or not all_finite(states):
+        raise ValueError(f"{name} is empty, or holds NaN or inf.")
+    return fitted.channels.encode(states.reshape(-1, span, channels)), states.shape[: -2 if span > 1 else -1]
+
+
+def working_inputs(fitted: Fitted, u: Any, rows: int) -> Tensor:
+    """``u``, shaped ``(rows,)``, ``(rows, m)`` or ``(..., rows, m)``, in working units. NaN is passed on."""
+    if fitted.input_channels is None:
+        raise ValueError("u was given, but this model was fitted without control inputs.")
+    inputs, size = (
+        to_double(as_tensor("u", u), fitted.channels.center.device),
+        len(fitted.input_channels.center),
+    )
+    if size == 1 and inputs.shape[-2:] != (rows, 1):
+        inputs = inputs[..., None]
+    if inputs.shape[-2:] != (rows, size) or bool(inputs.isinf().any()):
+        raise ValueError(
+            f"u must be finite and shaped ({rows}, {size}), a row for each time; got {tuple(inputs.shape)}."
+        )
+    return fitted.input_channels.encode(inputs)
+
+
+def constant_inputs(fitted: Fitted, u: Any, leading: torch.Size) -> Tensor | None:
+    """Input terms ``(O, ·)`` of inputs ``u`` ``(..., m)`` that are held constant; zero if ``u`` is None."""
+    if fitted.input_channels is None:
+        return None if u is None else working_inputs(fitted, u, 0)
+    center = fitted.input_channels.center
+    inputs = torch.zeros_like(center) if u is None else to_double(as_tensor("u", u), center.device)
+    try:
+        rows = inputs.expand(*leading, len(center)).reshape(-1, len(center))
+    except RuntimeError:
+        raise ValueError(f"u must be shaped {(*leading, len(center))}, got {tuple(inputs.shape)}.") from None
+    windows = fitted.input_channels.encode(rows)[:, None].expand(-1, fitted.lift.span, -1)
+    return fitted.lift.input_embedding(windows)[:, -1]
+
+
+def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Size) -> Forcing | None:
+    """The input of a simulation, from its samples at ``times``."""
+    if u is None and fitted.input_channels is None:
+        return None
+    if u is None:
+        raise ValueError("This model has control inputs: pass u=, with one row for each of the times.")
+    inputs, dt = working_inputs(fitted, u, len(times)), fitted.record.dt
+    if fitted.lift.span > 1:
+        raise ValueError(
+            "With delays and inputs, past inputs matter: use forecast(times, u=, history=, history_u=)."
+        )
+    spacing = float(times.diff().median()) if len(times) > 1 else dt
+    if not bool((times.diff() > 0).all()) or not 0 <= float(times[0]) <= 1.01 * max(dt, spacing):
+        raise ValueError("With control inputs, times must rise from 0: the input is needed all the way.")
+    if not all_finite(inputs):
+        raise ValueError("u holds NaN. A simulation needs the input at every time.")
+    if inputs.ndim > 2 and inputs.shape[:-2] != leading:
+        raise ValueError(f"u has the leading shape {tuple(inputs.shape[:-2])}, and x0 has {tuple(leading)}.")
+    step = min(dt, spacing) if spacing < 4 * dt else spacing / 4
+    grid = step * torch.arange(math.ceil(float(times[-1]) / step) + 1, dtype=times.dtype, device=times.device)
+    return Forcing.through(interpolate(times, inputs.reshape(-1, *inputs.shape[-2:]), grid), 0.0, step)
+
+
+def history_record(
+    fitted: Fitted, names: list[str], epoch: int | None, y: Any, t: Any, u: Any
+) -> tuple[Record, bool]:
+    """Fresh samples on the model's grid and in its working units, and whether they are a batch."""
+    if (u is None) != (fitted.input_channels is None):
+        raise ValueError("history_u must be given with history exactly when the model has control inputs.")
+    if hasattr(y, "columns") and set(names) <= set(y.columns):
+        y = y[[*names, t] if isinstance(t, str) else names]
+    if t is None and hasattr(y, "iloc") and y.index.dtype.kind in "fmM":
+        t = y.index
+    record = (
+        parsed := parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)
+    ).record
+    inputs = fitted.input_channels
+    sizes = (len(fitted.channels.center), len(inputs.center) if inputs else 0)
+    found = (record.longest.values.shape[1], record.longest.inputs.shape[1])
+    if found != sizes:
+        raise ValueError(
+            f"The model has {sizes[0]} channels and {sizes[1]} inputs; history has {found[0]} and {found[1]}."
+        )
+    device = fitted.channels.center.device
+    return record.map(
+        fitted.channels.encode, inputs.encode if inputs else lambda none: none.to(device)
+    ), parsed.batched
+
+
+def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch: int | None) -> list[Request]:
+    """One request for each trajectory of ``record``."""
+    count = len(record.starts)
+    vectors = list(times) if is_list_of_arrays(times) else [times] * count
+    inputs = list(u) if is_list_of_arrays(u) or getattr(u, "ndim", 0) == 3 else [u] * count
+    if len(vectors) != count or len(inputs) != count:
+        raise ValueError(f"Give times and u once for all {count} trajectories, or once for each.")
+    requests = []
+    for number, segments in enumerate(record.trajectories()):
+        positions = (time_vector(fitted, vectors[number], epoch) - record.starts[number]) / record.dt
+        positions = torch.where((positions - positions.round()).abs() < 1e-3, positions.round(), positions)
+        longest = max(map(len, segments), default=0)
+        if longest < fitted.lift.span:
+            raise ValueError(
+                f"This model needs {fitted.lift.span} consecutive samples to start from, but trajectory {number} "
+                f"has at most {longest}."
+            )
+        if record is fitted.record and fitted.truncated and float(positions.amin()) < segments[0].offset > 0:
+            raise ValueError(
+                "The model keeps only the end of a long record, from time "
+                f"{record.starts[number] + segments[0].offset * record.dt:.10g}. Pass earlier samples as history=."
+            )
+        given = None
+        if inputs[number] is not None:
+            values = working_inputs(fitted, inputs[number], len(positions))
+            if values.ndim != 2:
+                raise ValueError(f"u must have one row for each time, got shape {tuple(values.shape)}.")
+            known = ~values.isnan().any(1)
+            at, index = positions[known].unique(return_inverse=True)
+            given = GivenInputs(
+                at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known])
+            )
+        requests.append(Request(segments, positions, given))
+    return requests
+
+
+def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
+    """Warn if ``values`` ``(..., d)`` left the range of the data and of the samples ``start`` ``(..., d)``."""
+    center, scale = fitted.channels.center, fitted.channels.scale
+    reach = (
+        DIVERGED * scale
+        + 3 * (start.detach().reshape(-1, len(center)) - center).abs().amax(0)
+        + 1e-6 * center.abs()
+    )
+    reach = reach + 1e-6 * reach.amax() * (scale == 0)
+    # One quick pass over everything settles the usual case.
+    low, high = torch.aminmax(values.detach())
+    if bool(((low >= center - reach) & (high <= center + reach)).all()):
+        return
+    if not bool(((values.detach() - center).abs() <= reach).all()):
+        ending = "" if all_finite(values) else ", and is NaN or inf after it escapes"
+        warnings.warn(
+            f"The forecast diverges: it goes far outside the range of the data{ending}. Use a shorter horizon, or "
+            "a start closer to the data.",
+            FitWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""From samples to a model: candidates, their validation, and the final fit."""

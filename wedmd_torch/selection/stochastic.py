@@ -1,0 +1,164 @@
+"""Whether process noise drives a record, and the causal windows and polynomial order that suit it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..data.channels import Channels
+from ..data.record import Record
+from ..dictionaries import MonomialDictionary
+from ..estimation.factors import all_equations
+from ..estimation.lift import Lift
+from ..estimation.moments import moment_statistic, solve_instrumented
+from ..estimation.noise import Roughness, residual_weights
+from ..estimation.subspace import regress
+from ..weak import Windows
+from .options import Options
+from .timescales import Timescales
+
+PROBED_SAMPLES = 1 << 16
+# Least squares loses damping at the rate Q / (2 variance). Less than this over a trajectory does not matter.
+MATERIAL_BIAS = 0.02
+
+
+@dataclass(frozen=True)
+class ProcessNoise:
+    """Evidence of process noise.
+
+    ``crossover`` is the number of samples over which it grows as large as the measurement noise, and
+    ``period`` the slow period of the record, in samples.
+    """
+
+    crossover: float
+    period: float
+
+    @classmethod
+    def find(cls, record: Record) -> "ProcessNoise | None":
+        """Look at the residual of a polynomial drift, at growing supports.
+
+        Measurement noise explains a known part of it. An error of the model is smooth, so it stays correlated
+        between windows that do not overlap. Coloured measurement noise fades at wider supports. What is none of
+        these is process noise.
+        """
+        record = _standardised(record.latest(PROBED_SAMPLES, 256))
+        size = record.longest.values.shape[1]
+        if size == 0 or len(record.longest) < 24:
+            return None
+        period = Timescales.of(record).slow
+        lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 100)), True))
+        roughness = Roughness.of_record(record, lift)
+        levels, first = [], None
+        windows = Windows(record.dt, 6, overlap=0.5)
+        while not levels or (windows.spread < period / 25 and 4 * windows.width < len(record.longest)):
+            level, clear = _process_level(lift, windows, record, roughness)
+            levels.append(level)
+            if first is None and bool(clear.any()):
+                first = len(levels) - 1, clear
+            windows = replace(windows, half_width=2 * windows.half_width)
+        if first is None:
+            return None
+        level = levels[first[0]]
+        lasting = first[1] & (torch.stack(levels[first[0] :]).amin(0) > 0.3 * level)
+        variance = record.scattered(PROBED_SAMPLES)[0].var(0)
+        driven = lasting & (level * len(record.longest) * record.dt / (2 * variance) > MATERIAL_BIAS)
+        if not bool(driven.any()):
+            return None
+        measurement = (roughness.covariance.diagonal() - roughness.leak * record.dt * level).clamp_min(0)
+        return cls(float((measurement / (level * record.dt))[driven].amax().sqrt()), period)
+
+    def windows(self, record: Record, options: Options) -> Windows:
+        """Windows just wide enough to average the measurement noise down to the process noise.
+
+        Anything wider only moves the instrument further from what it must predict.
+        """
+        spread = min(self.crossover / 2, self.period / 40)
+        half_width = 2 if self.period < 20 else 3 if self.period < 40 else 4
+        while Windows(record.dt, half_width).spread < spread and 8 * half_width < len(record.longest):
+            half_width += 1 + half_width // 16
+        windows = options.windows(record.dt, half_width)
+        length = round(min(1.5 * self.crossover, 1.5 * half_width))
+        windows = options.instrumented(windows, length, 0, 1, record.interpolated)
+        return (
+            windows
+            if options.gap is not None
+            else replace(windows, gap=windows.gap + self._gap(record, windows))
+        )
+
+    def _gap(self, record: Record, windows: Windows) -> int:
+        """Move the instrument back for as long as an earlier one contradicts it, as coloured noise makes it."""
+        record = _standardised(record.latest(4 * PROBED_SAMPLES, 256))
+        size = record.longest.values.shape[1]
+        if windows.width > len(record.longest):
+            return 0
+        dictionary = MonomialDictionary(
+            size, min(3, highest_order(size, min(40, record.samples // 100))), True
+        )
+        rows = all_equations(Lift(dictionary), windows, record.segments)
+        linear = [i for i, powers in enumerate(dictionary.exponents) if sum(powers) <= 1]
+        shift, further = 0, max(1, windows.half_width // windows.stride)
+        while further * windows.stride < self.period / 8 and 8 * further < len(rows.G):
+            G, D = rows.G[further:], rows.state_D[further:]
+            near, far = rows.Z[further - shift : len(rows.Z) - shift], rows.Z[:-further]
+            drifts = [-G @ solve_instrumented(G, D, Z) for Z in (near, far)]
+            damping = [float(regress(G[:, linear], drift)[1:].flip(0).trace()) for drift in drifts]
+            evidence = moment_statistic((far - near)[:, linear[1:]], D + drifts[0], windows)
+            if evidence < 16 + 2 * size**2 or abs(damping[0] - damping[1]) < (0.05 if shift else 0.2) * abs(
+                damping[0]
+            ):
+                break
+            shift, further = further, 2 * further
+        return shift * windows.stride
+
+
+def _standardised(record: Record) -> Record:
+    values, inputs = record.scattered(1 << 12)
+    driven = Channels.standardised(inputs).encode if inputs.shape[1] else lambda none: none
+    return record.map(Channels.standardised(values).encode, driven)
+
+
+def _process_level(
+    lift: Lift, windows: Windows, record: Record, roughness: Roughness
+) -> tuple[Tensor, Tensor]:
+    """The process noise that would explain the residual of each state, and whether it is clearly white."""
+    rows = all_equations(lift, windows, record.segments)
+    residual = rows.state_D - rows.G @ regress(rows.G, rows.state_D)
+    independent = max(1.0, len(residual) * windows.independence - rows.G.shape[1])
+    variance = residual.square().sum(0) * windows.independence / independent
+    measured, driven = residual_weights(windows)
+    level = (variance - measured * roughness.covariance.diagonal()) / (
+        driven - measured * roughness.leak * windows.dt
+    )
+    apart = math.ceil(5 * windows.spread / windows.stride)
+    lags = [lag for lag in range(apart, 3 * apart) if lag < len(residual)]
+    if not lags:
+        return level, torch.zeros_like(level, dtype=torch.bool)
+    smooth = torch.stack([(residual[lag:] * residual[:-lag]).mean(0).abs() for lag in lags]).amax(0)
+    share = max(0.55 if record.interpolated else 0.25, min(0.6, 5 * math.sqrt(2 / independent)))
+    return level, (driven * level - 2 * smooth > share * variance) & (variance > 1e-14) & (independent > 30)
+
+
+def highest_order(size: int, terms: int) -> int:
+    """The highest total degree up to 5 at which ``size`` channels make at most ``terms`` terms; at least 1."""
+    return max([1] + [order for order in range(2, 6) if math.comb(size + order, order) <= terms])
+
+
+def drift_order(record: Record, windows: Windows) -> int:
+    """The lowest order of a polynomial drift whose residual the past cannot predict.
+
+    On a stationary record a long forecast says nothing about the drift, but these moments do.
+    """
+    size = record.longest.values.shape[1]
+    dictionary = MonomialDictionary(
+        size, highest_order(size, min(60, record.samples // (20 * windows.width))), True
+    )
+    rows = all_equations(Lift(dictionary), windows, record.segments)
+    cost = math.log(max(8.0, len(rows.G) * windows.independence)) / 2
+    scores = {}
+    for order in range(1, dictionary.order + 1):
+        terms = [i for i, powers in enumerate(dictionary.exponents) if sum(powers) <= order]
+        part = rows.restricted(terms, size, False)
+        residual = part.state_D - part.G @ solve_instrumented(part.G, part.state_D, part.Z)
+        scores[order] = moment_statistic(rows.Z, residual, windows) + cost * size * len(terms)
+    return min(scores, key=lambda order: scores[order])
