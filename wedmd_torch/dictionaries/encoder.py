@@ -83,14 +83,9 @@ class EncoderDictionary(nn.Module):
         Without ``per_channel`` all channels share one scale, which suits pixels and arrays of like sensors.
         """
         self._check_width("states", samples, self.state_dim)
-        samples = samples.reshape(-1, self.state_dim)
-        if len(samples) < 2 or not samples.isfinite().all():
-            raise ValueError("normalize_to needs at least two samples, all of them finite.")
-        variance, mean = torch.var_mean(samples, 0)
-        scale = (variance if per_channel else variance.mean().expand_as(mean)).sqrt()
-        varies = scale > 10 * torch.finfo(samples.dtype).eps * mean.abs()
+        mean, scale = channel_statistics(samples, per_channel)
         self.mean.copy_(mean)
-        self.scale.copy_(torch.where(varies, scale, 1.0))
+        self.scale.copy_(scale)
         self.normalized.fill_(True)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -137,6 +132,17 @@ class EncoderDictionary(nn.Module):
             raise ValueError(
                 f"This EncoderDictionary takes {name} shaped (..., {width}), got {tuple(values.shape)}."
             )
+
+
+def channel_statistics(samples: Tensor, per_channel: bool) -> tuple[Tensor, Tensor]:
+    """The mean and the spread ``(d,)`` of ``samples`` ``(..., d)``. A constant channel has spread 1."""
+    samples = samples.reshape(-1, samples.shape[-1])
+    if len(samples) < 2 or not samples.isfinite().all():
+        raise ValueError("Normalisation needs at least two samples, all of them finite.")
+    variance, mean = torch.var_mean(samples, 0)
+    scale = (variance if per_channel else variance.mean().expand_as(mean)).sqrt()
+    varies = scale > 10 * torch.finfo(samples.dtype).eps * mean.abs()
+    return mean, torch.where(varies, scale, 1.0)
 
 
 def _mlp(widths: list[int], activation: str) -> nn.Sequential:

@@ -1,0 +1,14 @@
+# @package _global_
+# A limit cycle that polynomials cannot linearise. 256 paths train, and 64 validate.
+defaults:
+  - override /system: van_der_pol
+
+dictionary:
+  latent_dim: 16
+  hidden: [48, 48, 48]
+weak:
+  support: 0.4
+optimizer:
+  learning_rate: 0.015
+trainer:
+  max_epochs: 30

@@ -1,0 +1,3 @@
+_target_: wedmd_torch.systems.Duffing
+damping: 0.1
+start_range: 1.2

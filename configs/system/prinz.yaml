@@ -1,0 +1,2 @@
+_target_: wedmd_torch.systems.Prinz
+start_range: 0.9

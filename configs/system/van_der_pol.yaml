@@ -1,0 +1,3 @@
+_target_: wedmd_torch.systems.VanDerPol
+mu: 1.0
+start_range: 3.0

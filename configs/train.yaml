@@ -1,0 +1,55 @@
+# wedmd train. Any key can be set on the command line, as in optimizer.learning_rate=0.003.
+defaults:
+  - _self_
+  - data: simulated
+  - system: van_der_pol
+  - dictionary: encoder
+  - loss: forecast
+  - optimizer: adamw
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: null  # a new folder under runs/
+resume: false
+overwrite: false
+seed: 0
+
+weak:
+  support: null  # in time units; 8 to 20 steps, by the corner rule
+  overlap: 0.5
+  estimator: least_squares  # causal, for data with process noise
+  instrument: null
+  gap: 0.0
+  ridge: 0.0
+
+# The final fit. A null takes the value that training used.
+refit:
+  include_validation: false
+  forecaster: linear
+  estimator: null
+  support: null
+  overlap: null
+
+test:
+  starts: 64  # unseen clean starts, for a simulated system without process noise
+
+hydra:
+  output_subdir: null
+  help:
+    template: |
+      wedmd train [KEY=VALUE ...] [--multirun] [--cfg job] [--config-dir DIR]
+
+      Learn a dictionary, and leave a model, its report, checkpoints and TensorBoard logs in output_dir.
+
+        wedmd train experiment=van_der_pol output_dir=runs/vdp
+        wedmd train data=file data.path=recording.csv
+        wedmd train --multirun experiment=quick seed=0,1,2
+
+      Groups (GROUP=OPTION):
+
+      $APP_CONFIG_GROUPS
+      Keys:
+
+      $CONFIG

@@ -1,0 +1,156 @@
+"""Hydra for ``wedmd train`` and ``wedmd simulate``: it composes and sweeps, and writes nothing."""
+
+import inspect
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from wedmd_torch.cli.terminal import complain
+from wedmd_torch.systems import System
+
+Settings = dict[str, Any]
+
+_PATH_KEYS = ("output_dir", "output", "cache_dir", "data.path", "data.cache_dir")
+
+
+def config_folder() -> Path:
+    """``configs/``: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def launch(command: str, argv: Sequence[str], job: Callable[[Settings, int | None], Any]) -> int:
+    """Call ``job(settings, number)`` for each run of the command line. ``number`` is None outside a sweep.
+
+    A run of a sweep that fails on its settings does not stop the others, but the command then fails.
+    """
+    failures: list[BaseException] = []
+
+    def task(config: DictConfig) -> Any:
+        state = HydraConfig.get()
+        number = state.job.num if state.mode == RunMode.MULTIRUN else None
+        if number is not None:
+            complain(f"Run {number}: {' '.join(state.overrides.task)}")
+        try:
+            return job(_resolved(config, command), number)
+        except (ValueError, TypeError, OSError, FloatingPointError) as error:
+            if os.environ.get("WEDMD_TRACEBACK"):
+                raise
+            complain(f"wedmd: error: {error}")
+            failures.append(error)
+            return float("inf")
+
+    words, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the command words the error.
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            own = [
+                key for key in ("hydra.run.dir", "hydra.sweep.dir") if not any(key in word for word in argv)
+            ]
+            sys.argv = [
+                f"wedmd {command}",
+                *_flags_first(argv),
+                *(f"{key}={_quoted(scratch)}" for key in own),
+            ]
+            hydra.main(str(config_folder()), command, version_base="1.3")(task)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise ValueError(_reworded(error, command)) from error
+    finally:
+        sys.argv = words
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
+    return 1 if failures else 0
+
+
+def compose(command: str, overrides: Sequence[str]) -> Settings:
+    """The settings that ``wedmd COMMAND OVERRIDES`` would run with."""
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        return _resolved(hydra.compose(command, _flags_first(overrides)), command)
+
+
+def check_keys(section: str, settings: Mapping[str, Any], known: Collection[str]) -> None:
+    """Refuse a key that nothing reads. Hydra lets one through after a ``+``, or from your own config file."""
+    if unknown := [key for key in settings if key not in known]:
+        name = f"{section}.{unknown[0]}" if section else unknown[0]
+        raise ValueError(f"Unknown key {name}. The keys here are {', '.join(sorted(known))}.")
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    """The names of the parameters of ``function``."""
+    return list(inspect.signature(function).parameters)
+
+
+def build(section: str, settings: Any, kind: type) -> Any:
+    """Instantiate the ``_target_`` of a section of the settings, which must give a ``kind``."""
+    try:
+        built = hydra.utils.instantiate(settings, _convert_="all")
+    except InstantiationException as error:
+        hint = " If the module is yours, put its folder on PYTHONPATH."
+        cause = error.__cause__ or error
+        raise ValueError(f"{section}: {cause}" + hint * isinstance(cause, ImportError)) from error
+    if not isinstance(built, kind):
+        raise ValueError(f"{section} must have a _target_ that makes a {kind.__name__}, but gave {built!r}.")
+    return built
+
+
+def build_system(settings: Settings) -> System:
+    """The system of a ``system`` section. A custom system's functions are given by their dotted names."""
+    named = [key for key in ("drift", "diffusion", "observe") if isinstance(settings.get(key), str)]
+    settings = settings | {key: {"_target_": settings[key], "_partial_": True} for key in named}
+    return build("system", settings, System)
+
+
+def channel_names(system: System, channels: int) -> list[str]:
+    """``x1, x2, …`` for a measured state, and ``y1, y2, …`` for other channels."""
+    return [f"{'x' if channels == system.state_dim else 'y'}{number}" for number in range(1, channels + 1)]
+
+
+def _resolved(config: DictConfig, command: str) -> Settings:
+    try:
+        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise ValueError(_reworded(error, command)) from error
+    return settings
+
+
+def _reworded(error: Exception, command: str) -> str:
+    if isinstance(error, MissingMandatoryValue):
+        return f"Give a value for {error.full_key}, as in {error.full_key}=VALUE."
+    text = str(error).split("Config search path")[0].split("To append to your config")[0].strip()
+    if text.startswith("Could not override"):
+        return f"{text} There is no such key: 'wedmd {command} --help' lists them."
+    return f"{text} {error.__cause__}" if text.startswith("Error merging") else text
+
+
+def _flags_first(argv: Sequence[str]) -> list[str]:
+    """Quote paths, and move the overrides together at the end, which Hydra's parser needs."""
+    sweep = any(word in ("-m", "--multirun") for word in argv)
+    flags, overrides = [], []
+    for word in argv:
+        key, equals, value = word.partition("=")
+        if word.startswith("-") or not (equals or word.startswith("~")):
+            flags.append(word)
+            continue
+        is_grammar = value in ("", "null") or value[0] in "'\"" or value[0] + value[-1] == "[]"
+        is_choice = sweep and "," in value and key == "data.path" and not os.path.exists(value)
+        # Commas, brackets, accents and = in a path would break the override grammar.
+        plain = key.lstrip("+") in _PATH_KEYS and not is_grammar and not is_choice
+        overrides.append(f"{key}={_quoted(value)}" if plain else word)
+    return flags + overrides
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

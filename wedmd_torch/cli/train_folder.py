@@ -1,0 +1,93 @@
+"""Whose folder it is: a training starts in one, resumes in it or replaces it, and only when asked."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from omegaconf import OmegaConf
+
+from wedmd_torch.cli.configuration import Settings
+from wedmd_torch.cli.outputs import RUN_FILES
+from wedmd_torch.training.run import CHECKPOINTS, LOGS
+
+CONFIG_FILE = "config.yaml"
+_OWNED = (CONFIG_FILE, CHECKPOINTS, LOGS, *RUN_FILES)
+# What a resumed run may change. The data themselves are known by their digest, wherever they lie.
+_FREE = ("output_dir", "resume", "overwrite", "trainer.", "refit.", "test.", "data.path", "data.cache_dir")
+
+
+def check(folder: Path, settings: Settings) -> None:
+    """Raise unless the settings allow a training in ``folder``."""
+    if settings["resume"] and settings["overwrite"]:
+        raise ValueError("resume=true continues a run and overwrite=true replaces it. Give one of them.")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"Cannot write to {folder}: {nearest} is a file. Give a folder as output_dir.")
+    taken = [name for name in _OWNED if (folder / name).exists()]
+    if not taken or settings["overwrite"]:
+        return
+    if not settings["resume"]:
+        raise ValueError(
+            f"{folder} already holds {', '.join(taken)}. Add resume=true to continue that run, "
+            "overwrite=true to replace it, or give another output_dir."
+        )
+    saved, given = _flat(_saved_settings(folder)), _flat(settings)
+    for key in given:
+        if saved.get(key) != given[key] and (key == "trainer.precision" or not key.startswith(_FREE)):
+            change = f"had {key}={saved.get(key)}, not {given[key]}"
+            raise ValueError(
+                f"Cannot resume: the run in {folder} {'had other data' if key == 'data_digest' else change}. "
+                f"Repeat the settings in its {CONFIG_FILE}, or give another output_dir."
+            )
+
+
+@contextmanager
+def claimed(folder: Path, settings: Settings) -> Iterator[None]:
+    """Hold ``folder`` against other trainings, clear it if asked, and record the settings in it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"Another training is running in {folder}. Give another output_dir.") from None
+    try:
+        check(folder, settings)
+        if settings["overwrite"]:
+            _clear(folder)
+        partial = folder / f".{CONFIG_FILE}.partial"
+        partial.write_text(OmegaConf.to_yaml(settings), encoding="utf-8")
+        partial.replace(folder / CONFIG_FILE)
+        yield
+    finally:
+        lock.release()
+
+
+def _clear(folder: Path) -> None:
+    """Remove what a run wrote, and nothing that the user put beside it."""
+    ours = [*(folder / CHECKPOINTS).glob("best.ckpt*"), *(folder / CHECKPOINTS).glob("last.ckpt*")]
+    for path in [
+        *ours,
+        *(folder / LOGS).glob("events.out.tfevents.*"),
+        folder / LOGS / "hparams.yaml",
+        *(folder / name for name in RUN_FILES),
+    ]:
+        path.unlink(missing_ok=True)
+
+
+def _saved_settings(folder: Path) -> Settings:
+    try:
+        saved: Any = OmegaConf.to_container(OmegaConf.load(folder / CONFIG_FILE))
+    except Exception:  # Missing, or not YAML.
+        saved = None
+    if not isinstance(saved, dict):
+        raise ValueError(f"Cannot resume: {folder} holds no readable {CONFIG_FILE}. Give another output_dir.")
+    return saved
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Settings:
+    flat: Settings = {}
+    for key, value in settings.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat

@@ -1,0 +1,246 @@
+"""Trajectories as batches of equal stretches, split so that nothing is shared with validation."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from ..data.arguments import parse
+from ..data.checks import FitWarning, count, fraction, positive
+from ..data.embedding import Embedding
+from ..data.record import Record, Segment, dense
+from ..weak.windows import whole_samples
+
+SIGTERM_STATUS = 143
+MIN_STRETCH = 16
+DEFAULT_STRETCH = 512
+# Validation, and the generator that it judges, use at most this many batches' worth of stretches.
+EVALUATION_BATCHES = 8
+
+Place = tuple[int, int]
+
+
+class TrajectoryDataModule(LightningDataModule):
+    """Serve trajectories as batches ``(batch_size, samples, channels)`` of random unbroken stretches.
+
+    The last trajectories are held out for validation; of a single one, its last part. No stretch crosses
+    that border or a gap. A batch depends only on ``seed`` and its place in the run, so a resumed run sees the
+    batches of an unbroken one, on any number of devices.
+
+    Args:
+        y, dt, t, names: The samples, in any form that ``fit`` takes.
+        validation: The share that is held out.
+        stretch: The duration of a stretch, in time units. By default 512 samples, or what the data allow.
+        batch_size: Stretches in a step, over all devices together.
+        steps_per_epoch: Steps between validations.
+        delays: Earlier samples stacked onto each sample, oldest first, for channels that are not a full state.
+        per_channel: Measure each channel against its own spread. Turn it off for pixels and like sensors.
+        seed: Fixes the batches.
+
+    Attributes:
+        dt: The sampling step.
+        state_dim: The width of the batches, and so of the dictionary's input: ``(delays + 1) * d``.
+        samples: The length of a stretch.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        dt: float | None = None,
+        *,
+        t: Any = None,
+        names: list[str] | None = None,
+        validation: float = 0.2,
+        stretch: float | None = None,
+        batch_size: int = 32,
+        steps_per_epoch: int = 100,
+        delays: int = 0,
+        per_channel: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size = count("batch_size", batch_size, 1)
+        self.steps_per_epoch = count("steps_per_epoch", steps_per_epoch, 1)
+        self.delays, self.seed = count("delays", delays), count("seed", seed)
+        self.per_channel = bool(per_channel)
+        parsed = parse(y, dt, t, None)
+        self._batched, self._epoch = parsed.batched, parsed.epoch
+        self.record = parsed.record.map(Tensor.cpu, Tensor.cpu)
+        self.dt, self.names, self.notes = self.record.dt, names or parsed.names, parsed.notes
+        channels = self.record.longest.values.shape[1]
+        if self.names is not None and len(self.names) != channels:
+            raise ValueError(f"There are {len(self.names)} names for {channels} channels.")
+        self.state_dim = (self.delays + 1) * channels
+        self.training_record, self.validation_record = _split(self.record, fraction("validation", validation))
+        self.samples = self._stretch_samples(stretch)
+        self._training = _Stretches(self.training_record, self.samples, self.delays)
+        self._validation = _Stretches(self.validation_record, self.samples, self.delays)
+        used = sum(map(len, self._training.pieces)) / self.training_record.samples
+        if used < 0.8:
+            warnings.warn(
+                f"{1 - used:.0%} of the training samples lie in pieces shorter than stretch="
+                f"{(self.samples - 1) * self.dt:g}. Only the final fit uses them; a shorter stretch would too.",
+                FitWarning,
+                stacklevel=2,
+            )
+
+    def train_dataloader(self) -> DataLoader:
+        """This process's share of each training batch."""
+        rank, world = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+        if self.batch_size < world:
+            raise ValueError(
+                f"batch_size={self.batch_size} is shared by {world} devices. Use at least {world}."
+            )
+        size = max(world, min(self.batch_size, len(self._training.tiles)))
+        return self._training.loader(
+            _RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world)
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        """One batch that covers the validation data. Every process gets all of it."""
+        return self._validation.loader(_FixedPlaces(self._validation.cover(self._evaluation_size)))
+
+    def reference_batch(self) -> Tensor:
+        """One batch that covers the training data, or an even selection of it if there is much."""
+        return self._training[self._training.cover(self._evaluation_size)]
+
+    def fit_arguments(self, include_validation: bool = False) -> dict[str, Any]:
+        """The training data, or all the data, as keywords for ``fit``."""
+        record = self.record if include_validation else self.training_record
+        values, times = [], []
+        for start, segments in zip(record.starts, record.trajectories(), strict=True):
+            first, end = segments[0].offset, segments[-1].end
+            values.append(dense(segments, first, end))
+            clock = start + self.dt * np.arange(first, end)
+            times.append(clock if self._epoch is None else self._dates(clock))
+        y, t = (values, times) if self._batched else (values[0], times[0])
+        return {"y": y, "t": t, "names": self.names, "delays": self.delays}
+
+    def on_before_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
+        """Cast to the module's dtype first: not every device has float64."""
+        return batch if self.trainer is None else batch.to(self.trainer.lightning_module.dtype)
+
+    def on_exception(self, exception: BaseException) -> None:
+        """Make a run that SIGTERM stopped end with a failing status. Lightning's own is 0."""
+        if isinstance(exception, SIGTERMException):
+            exception.code = SIGTERM_STATUS
+
+    @property
+    def _evaluation_size(self) -> int:
+        return EVALUATION_BATCHES * self.batch_size
+
+    def _dates(self, seconds: np.ndarray) -> np.ndarray:
+        return ((seconds * 1e9).round().astype(np.int64) + (self._epoch or 0)).astype("datetime64[ns]")
+
+    def _stretch_samples(self, stretch: float | None) -> int:
+        parts = {"training": self.training_record, "validation": self.validation_record}
+        wanted = MIN_STRETCH if stretch is None else whole_samples(positive("stretch", stretch), self.dt) + 1
+        if wanted < MIN_STRETCH:
+            raise ValueError(
+                f"stretch={stretch:g} has fewer than {MIN_STRETCH} samples. "
+                f"Use stretch >= {(MIN_STRETCH - 1) * self.dt:g}; it is a duration in time units."
+            )
+        for name, record in parts.items():
+            longest = max(map(len, record.segments), default=0) - self.delays
+            if longest < wanted:
+                way = (
+                    f"Use stretch <= {(longest - 1) * self.dt:g}"
+                    if longest >= MIN_STRETCH
+                    else "Give more data"
+                )
+                raise ValueError(
+                    f"A stretch needs {wanted} samples, but the longest unbroken piece of the {name} data "
+                    f"offers {max(longest, 0)}. {way}, or change the validation share"
+                    + (" or the delays." if self.delays else ".")
+                )
+        if stretch is not None:
+            return wanted
+        usual = min(_usual_length(record) for record in parts.values()) - self.delays
+        return max(MIN_STRETCH, min(DEFAULT_STRETCH, usual))
+
+
+def _split(record: Record, share: float) -> tuple[Record, Record]:
+    trajectories = len(record.starts)
+    if trajectories > 1:
+        kept = trajectories - min(trajectories - 1, max(1, round(share * trajectories)))
+        earlier = [segment for segment in record.segments if segment.trajectory < kept]
+        later = [replace(s, trajectory=s.trajectory - kept) for s in record.segments if s.trajectory >= kept]
+        return (
+            replace(record, segments=earlier, starts=record.starts[:kept]),
+            replace(record, segments=later, starts=record.starts[kept:]),
+        )
+    held_out = record.latest(max(1, round(share * record.samples)))
+    return record.until([held_out.segments[0].offset]), held_out
+
+
+def _usual_length(record: Record) -> int:
+    """The greatest length such that pieces at least that long hold 80 % of the samples."""
+    lengths = np.sort([len(segment) for segment in record.segments])[::-1]
+    return int(lengths[np.searchsorted(lengths.cumsum(), 0.8 * lengths.sum())])
+
+
+class _Stretches(Dataset):
+    """Batches of stretches, indexed by a list of places: a piece's number and a first sample in it."""
+
+    def __init__(self, record: Record, samples: int, delays: int) -> None:
+        self.length, self.embedding = samples + delays, Embedding(delays + 1)
+        self.pieces: list[Segment] = [piece for piece in record.segments if len(piece) >= self.length]
+        self.tiles: list[Place] = [
+            (number, int(first))
+            for number, piece in enumerate(self.pieces)
+            for first in np.linspace(0, len(piece) - self.length, -(-len(piece) // self.length))
+        ]
+
+    def __getitem__(self, places: list[Place]) -> Tensor:
+        stretches = [self.pieces[piece].values[first : first + self.length] for piece, first in places]
+        return self.embedding(torch.stack(stretches)).contiguous()
+
+    def cover(self, most: int) -> list[Place]:
+        return self.tiles[:: -(-len(self.tiles) // most)]
+
+    def loader(self, places: DistributedSampler) -> DataLoader:
+        # With a generator of its own, the loader leaves the global random state alone.
+        return DataLoader(self, batch_size=None, sampler=places, generator=torch.Generator())
+
+
+# Both samplers derive from DistributedSampler only so that Lightning does not shard them a second time.
+class _RandomPlaces(DistributedSampler):
+    def __init__(
+        self, stretches: _Stretches, size: int, steps: int, seed: int, rank: int, world: int
+    ) -> None:
+        self.stretches, self.size, self.steps = stretches, size, steps
+        self.seed, self.rank, self.num_replicas, self.epoch = seed, rank, world, 0
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[list[Place]]:
+        tiles, pieces, length = self.stretches.tiles, self.stretches.pieces, self.stretches.length
+        random = np.random.default_rng([self.seed, self.epoch])
+        for _ in range(self.steps):
+            chosen = random.choice(len(tiles), self.size, replace=self.size > len(tiles))
+            shifts = random.integers(-(length // 2), length // 2, self.size, endpoint=True)
+            places = []
+            for index, shift in zip(chosen.tolist(), shifts.tolist(), strict=True):
+                piece, first = tiles[index]
+                # Clamping sends many stretches to the ends, which uniform starts would hardly ever cover.
+                places.append((piece, min(max(first + shift, 0), len(pieces[piece]) - length)))
+            yield places[self.rank :: self.num_replicas]
+
+
+class _FixedPlaces(DistributedSampler):
+    def __init__(self, places: list[Place]) -> None:
+        self.places, self.shuffle = places, False
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[list[Place]]:
+        yield self.places

@@ -1,0 +1,133 @@
+"""A training in a folder of its own, with checkpoints and TensorBoard logs."""
+
+import logging
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
+
+from ..data.checks import count
+from .callbacks import BEST, LAST, BestAndLast, EpochLines, SeedEachEpoch, StopAtOnce
+from .data import TrajectoryDataModule
+from .module import KoopmanModule
+
+CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
+
+
+class Run:
+    """Train ``module`` on ``data``, from the last checkpoint in ``folder`` if there is one.
+
+    Making a ``Run`` checks its settings and writes nothing. ``options`` are keywords of Lightning's ``Trainer``.
+    """
+
+    def __init__(
+        self,
+        module: KoopmanModule,
+        data: TrajectoryDataModule,
+        folder: Path,
+        say: Callable[[str], None],
+        *,
+        max_epochs: int,
+        patience: int | None = None,
+        **options: Any,
+    ) -> None:
+        self.module, self.data, self.checkpoints = module, data, folder / CHECKPOINTS
+        self.keeper = BestAndLast(
+            self.checkpoints, None if patience is None else count("patience", patience, 1)
+        )
+        self.logger = TensorBoardLogger(folder, name=LOGS, version="", default_hp_metric=False)
+        defaults = {
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+            "num_sanity_val_steps": 0,
+            "log_every_n_steps": 1,
+            "limit_train_batches": None if module.learns else 1,
+        }
+        with _without_advice():
+            try:
+                trainer = Trainer(
+                    logger=False, **{k: options[k] for k in ("accelerator", "devices") if k in options}
+                )
+                self.trainer = Trainer(
+                    max_epochs=count("max_epochs", max_epochs, 1) if module.learns else 1,
+                    logger=self.logger,
+                    callbacks=[SeedEachEpoch(data.seed), StopAtOnce(), EpochLines(say), self.keeper],
+                    plugins=[LightningEnvironment()],
+                    # Spawned ranks only train. The folder, the final fit and a sweep stay with this process.
+                    strategy="ddp_spawn" if trainer.num_devices > 1 else "auto",
+                    **defaults | options,
+                )
+            except MisconfigurationException as error:
+                raise ValueError(f"trainer: {error}") from None
+        module.prepare(data, self.trainer.precision)
+
+    def train(self) -> dict[str, float]:
+        """Train, leave the best epoch's weights in the module, and return that epoch's metrics."""
+        last = self.checkpoints / LAST
+        if last.exists():
+            _read(last)
+        try:
+            with _without_advice():
+                self.trainer.fit(
+                    self.module,
+                    datamodule=self.data,
+                    ckpt_path=last if last.exists() else None,
+                    weights_only=True,
+                )
+        except (ProcessRaisedException, ProcessExitedException) as error:
+            raise ChildProcessError(f"{str(error).strip().splitlines()[-1]} {self._kept()}") from error
+        except FloatingPointError as error:
+            raise FloatingPointError(f"{error} {self._kept()}") from error
+        finally:
+            for rank in getattr(self.trainer.strategy.launcher, "procs", []):
+                if rank in multiprocessing.active_children():
+                    rank.kill()
+        final = _read(last)
+        best = final["callbacks"][self.keeper.state_key]["best"]
+        self.module.load_state_dict((_read(self.checkpoints / BEST) if best else final)["state_dict"])
+        return {"epochs": final["epoch"] + 1, **best}
+
+    def log_summary(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
+        """Fill TensorBoard's table of hyperparameters."""
+        self.logger.log_hyperparams(
+            dict(settings), {f"final/{name}": value for name, value in metrics.items()}
+        )
+        self.logger.experiment.close()
+
+    def _kept(self) -> str:
+        last = self.checkpoints / LAST
+        return f"The last good checkpoint is {last}." if last.exists() else "No epoch was completed."
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(
+            f"Cannot read the checkpoint {path} ({type(error).__name__}). Restore it, or start afresh."
+        ) from error
+
+
+@contextmanager
+def _without_advice() -> Iterator[None]:
+    """Hide Lightning's notices and tips, none of which applies to data held in memory."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|tensorboardX|srun)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
