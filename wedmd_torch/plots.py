@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 MAX_CHANNELS = 4
 MAX_EIGENFUNCTIONS = 6
-_MAX_LABEL = 32
+_MAX_LABEL = 24
+_CLOSE_UP_CROSSINGS = 8
 _DATA, _MODEL, _FORECAST = "0.6", "tab:blue", "tab:red"
 
 
@@ -47,9 +48,7 @@ def forecast_figure(
     return figure
 
 
-def spectrum_figure(
-    eigenvalues: Any, mode_errors: Any = None, standard_errors: Any = None, kept: Any = None
-) -> Figure:
+def spectrum_figure(eigenvalues: Any, mode_errors: Any = None, standard_errors: Any = None, kept: Any = None) -> Figure:
     """Draw complex ``(modes,)`` eigenvalues, coloured by mode error, with ``(modes, 2)`` standard errors."""
     figure = Figure(figsize=(6, 4.5), layout="constrained")
     _draw_spectrum(figure.subplots(), eigenvalues, mode_errors, standard_errors, kept, None)
@@ -93,10 +92,11 @@ def report_figure(
     figure = Figure(figsize=(12, height + 4), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=[height, 4])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    _draw_channels(top, measured, forecast, fitted, model.names, time_label)
+    _draw_channels(top, measured, forecast, fitted, model.names, time_label, _close_up(measured, forecast))
     left, right = bottom.subplots(1, 2)
     _draw_spectrum(left, model.eigenvalues, model.mode_errors, model.eigenvalue_errors, model.kept, time_unit)
-    _draw_mode_errors(right, _array(model.mode_errors), _array(model.mode_residuals), _array(model.kept))
+    moving = _moving(_array(model.eigenvalues))
+    _draw_mode_errors(right, *(_array(x)[moving] for x in (model.mode_errors, model.mode_residuals, model.kept)))
     if title:
         figure.suptitle(title, parse_math=False)
     return figure
@@ -135,33 +135,68 @@ def _draw_channels(
     fitted: Series | None,
     names: Sequence[str] | None,
     time_label: str,
+    window: tuple[Any, Any] | None = None,
 ) -> None:
-    times, values = _array(forecast.times), _columns(forecast.values)
-    panels = figure.subplots(_panels(forecast), 1, sharex=True, squeeze=False)[:, 0]
-    for channel, axes in enumerate(panels):
-        for series, colour, width, label in ((measured, _DATA, 1.6, "data"), (fitted, _MODEL, 0.6, "fit")):
-            if series is not None:
-                column = _columns(series.values)[:, channel]
-                known = np.isfinite(column)
-                # A sample between two missing ones has no line to be part of.
-                alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
-                axes.plot(_array(series.times), column, color=colour, linewidth=width, label=label)
-                axes.plot(_array(series.times)[alone], column[alone], ".", color=colour, markersize=2)
-        axes.plot(times, values[:, channel], color=_FORECAST, linewidth=0.9, label="forecast")
-        if forecast.lower is not None:
-            lower, upper = _columns(forecast.lower)[:, channel], _columns(forecast.upper)[:, channel]
-            axes.fill_between(times, lower, upper, color=_FORECAST, alpha=0.2, linewidth=0, label="interval")
-        if measured is not None:
-            _limit_to_data(axes, _columns(measured.values)[:, channel])
+    """Draw a row for each channel and, given a ``window`` of times, a close-up beside it."""
+    views, channels = [None, window] if window else [None], _columns(forecast.values).shape[1]
+    grid = figure.subplots(
+        _panels(forecast), len(views), sharex="col", squeeze=False, width_ratios=[2, 1][: len(views)]
+    )
+    for panels, view in zip(grid.T, views, strict=True):
+        for channel, axes in enumerate(panels):
+            _draw_channel(axes, *(_part(series, channel, view) for series in (measured, fitted, forecast)))
+        if _array(forecast.times).dtype.kind == "M":
+            locator = AutoDateLocator(minticks=3, maxticks=6 if view else 10)
+            panels[-1].xaxis.set_major_locator(locator)
+            panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        else:
+            panels[-1].xaxis.set_major_locator(MaxNLocator(4 if view else 8))
+        panels[-1].set_xlabel(_short(time_label), parse_math=False)
+    for channel, axes in enumerate(grid[:, 0]):
         axes.set_ylabel(_short(names[channel]) if names else f"channel {channel + 1}", parse_math=False)
-    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
-    if values.shape[1] > len(panels):
-        panels[0].set_title(f"first {len(panels)} of {values.shape[1]} channels", loc="left", fontsize=10)
-    if times.dtype.kind == "M":
-        locator = AutoDateLocator()
-        panels[-1].xaxis.set_major_locator(locator)
-        panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    panels[-1].set_xlabel(_short(time_label), parse_math=False)
+    grid[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+    if channels > len(grid):
+        grid[0, 0].set_title(f"first {len(grid)} of {channels} channels", loc="left", fontsize=10)
+    if window:
+        grid[0, 1].set_title("Start of the forecast", fontsize=10)
+
+
+def _part(series: Series | None, channel: int, window: tuple[Any, Any] | None) -> Series | None:
+    if series is None:
+        return None
+    times = _array(series.times)
+    rows = slice(None) if window is None else (window[0] <= times) & (times <= window[1])
+    bands = (series.values, series.lower, series.upper)
+    return Series(times[rows], *(None if band is None else _columns(band)[rows, channel] for band in bands))
+
+
+def _close_up(measured: Series, forecast: Series) -> tuple[Any, Any] | None:
+    """Return a window of a few swings on either side of the forecast's start, if the record has many."""
+    times, values = _array(measured.times), _columns(measured.values)[:, 0]
+    ahead, known = _array(forecast.times), np.isfinite(values)
+    if len(ahead) < 2 or known.sum() < 2:
+        return None
+    crossings = np.count_nonzero(np.diff(values[known] > np.median(values[known])))
+    rows = max(30, _CLOSE_UP_CROSSINGS * len(times) // max(crossings, 1))
+    reach = min(ahead[min(rows, len(ahead) - 1)] - ahead[0], (times[-1] - times[0]) / 10)
+    return ahead[0] - reach, ahead[0] + reach
+
+
+def _draw_channel(axes: Axes, measured: Series | None, fitted: Series | None, forecast: Series | None) -> None:
+    styles = ((_DATA, 1.8, "data"), (_MODEL, 0.7, "fit"), (_FORECAST, 0.9, "forecast"))
+    for series, (colour, width, label) in zip((measured, fitted, forecast), styles, strict=True):
+        if series is None or not len(series.times):
+            continue
+        axes.plot(series.times, series.values, color=colour, linewidth=width, label=label)
+        # A sample between two missing ones has no line to be part of.
+        known = np.isfinite(series.values)
+        alone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
+        axes.plot(series.times[alone], series.values[alone], ".", color=colour, markersize=3)
+        if series.lower is not None:
+            band = series.times, series.lower, series.upper
+            axes.fill_between(*band, color=colour, alpha=0.2, linewidth=0, label="interval")
+    if measured is not None:
+        _limit_to_data(axes, measured.values)
 
 
 def _limit_to_data(axes: Axes, data: np.ndarray) -> None:
@@ -170,6 +205,11 @@ def _limit_to_data(axes: Axes, data: np.ndarray) -> None:
     if data.size and (spread := np.ptp(data)) > 0:
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, data.min() - 2 * spread), min(high, data.max() + 2 * spread))
+
+
+def _moving(eigenvalues: np.ndarray) -> np.ndarray:
+    """Mark all modes but the constant, whose error of zero would stretch every scale."""
+    return np.abs(eigenvalues) > 1e-9 * np.abs(eigenvalues).max(initial=0)
 
 
 def _draw_spectrum(
@@ -182,16 +222,17 @@ def _draw_spectrum(
     if mode_errors is None:
         axes.scatter(x, y, color=_MODEL, zorder=3)
     else:
-        errors = np.clip(np.nan_to_num(_array(mode_errors), nan=10), 1e-4, 10)
-        scale = LogNorm(min(errors.min(initial=1), 0.1), max(errors.max(initial=1), 1))
+        errors = np.clip(np.nan_to_num(_array(mode_errors), nan=10), 1e-8, 10)
+        scale = LogNorm(errors[_moving(eigenvalues)].min(initial=0.1), errors.max(initial=1))
         points = axes.scatter(x[kept], y[kept], c=errors[kept], norm=scale, edgecolors="k", lw=0.4, zorder=3)
         if not kept.all():
             axes.scatter(x[~kept], y[~kept], c=errors[~kept], norm=scale, marker="x", s=20, zorder=2)
         axes.figure.colorbar(points, ax=axes, label="mode error")
     if standard_errors is not None:
-        # The eigenvalues set the view: one wild error bar must not shrink them to a dot.
-        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
         bars = np.nan_to_num(_array(standard_errors), posinf=0)
+        # The view makes room for the usual error bar: a wild one must not shrink the spectrum to a dot.
+        margins = 1.5 * np.median(bars, axis=0)[:, None] * [-1, 1] if len(bars) else np.zeros((2, 2))
+        axes.set(xlim=axes.get_xlim() + margins[0], ylim=axes.get_ylim() + margins[1])
         axes.errorbar(x, y, xerr=bars[:, 0], yerr=bars[:, 1], fmt="none", ecolor="0.5", linewidth=0.8)
     per = time_unit or "time unit"
     axes.xaxis.set_major_locator(MaxNLocator(5))
@@ -209,7 +250,7 @@ def _draw_mode_errors(axes: Axes, errors: np.ndarray, residuals: np.ndarray, kep
     axes.semilogy(rank[kept], errors[kept], "o", color=_MODEL, label="mode error")
     if not kept.all():
         axes.semilogy(rank[~kept], errors[~kept], "x", color=_MODEL, label="mode error, not kept")
-    axes.semilogy(rank, np.clip(residuals, 1e-16, 1e6), "+", color="tab:orange", label="weak residual")
+    axes.semilogy(rank, np.clip(residuals, 1e-16, 1e6), "+", color="tab:orange", label="weak residual, per unit time")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel("modes, best first")
     axes.set_title("Mode errors", fontsize=10)

@@ -76,9 +76,7 @@ def _add_forecast_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "columns", "Give a name in any letter case, or a number from 1."
-    ).add_argument
+    add = parser.add_argument_group("columns", "Give a name in any letter case, or a number from 1.").add_argument
     add("--time", metavar="COL", help="the time; DATE,TIME for two columns; none to count rows")
     add("--columns", metavar="A,B", help="the measured channels (default: all columns of numbers)")
     add("--inputs", metavar="A,B", help="control inputs")

@@ -113,9 +113,7 @@ def _split(recording: Recording, share: float | None) -> tuple[list[str], list[S
         columns = zip(recording.names + recording.input_names, [*past.values.T, *past.inputs.T], strict=True)
         if empty := [name for name, column in columns if np.isnan(column).all()]:
             where = f" of {label}" if label else ""
-            raise ValueError(
-                f"{empty[0]!r} is empty in all the rows to fit{where}. Choose others with --columns."
-            )
+            raise ValueError(f"{empty[0]!r} is empty in all the rows to fit{where}. Choose others with --columns.")
         if share is not None and not rest.measured():
             raise ValueError(f"--holdout {share:g} keeps back no measurement. Give a larger share.")
         labels.append(label)
@@ -161,9 +159,7 @@ def _plan(
     """
     clock, size = recording.clock, (len(recording.names), len(fitted))
     if arguments.future:
-        later = [
-            rest[np.isfinite(rest.inputs).any(axis=1) | (arguments.holdout is not None)] for rest in later
-        ]
+        later = [rest[np.isfinite(rest.inputs).any(axis=1) | (arguments.holdout is not None)] for rest in later]
         ends = [(rest if len(rest) else past).times[-1] for past, rest in zip(fitted, later, strict=True)]
         choices = future.reader_choices(arguments)
         given = future.read_future(arguments.future, recording.input_names, ends, dt, clock, choices)
@@ -203,6 +199,4 @@ def _denoised(model: KoopmanModel, fitted: list[Stretch]) -> Series:
 def _print_model(model: KoopmanModel, clock: Clock) -> None:
     lines = [line for line in model.describe().splitlines() if not line.startswith("warning:")]
     terminal.section("Model" + (f" (times in {clock.unit})" if clock.unit else ""), "\n".join(lines))
-    terminal.section(
-        "Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock)
-    )
+    terminal.section("Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock))

@@ -28,9 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not path.is_file():
         raise ValueError(f"There is no model at {path}. Give a file or folder that wedmd fit or train wrote.")
     name = path.resolve().parent.name if path.name == outputs.MODEL_FILE else path.stem
-    folder = outputs.choose_folder(
-        arguments.out, f"{name}-forecast", outputs.FORECAST_FILES, arguments.overwrite
-    )
+    folder = outputs.choose_folder(arguments.out, f"{name}-forecast", outputs.FORECAST_FILES, arguments.overwrite)
     outputs.protect([*(arguments.history or []), arguments.future], folder, outputs.FORECAST_FILES)
     model = wk.load(path, device=future.checked_device(arguments.device))
     clock, choices = outputs.clock_of(model), future.reader_choices(arguments)
@@ -92,9 +90,7 @@ def _read_history(paths: list[str], model: KoopmanModel, clock: Clock, choices: 
         unnamed = "reader" not in model.metadata or any(
             all(name.startswith("column ") for name in names) for names in (model.names, recording.names)
         )
-        if "columns" in guesses or (
-            unnamed and not {*map(fold, model.names)} & {*map(fold, recording.names)}
-        ):
+        if "columns" in guesses or (unnamed and not {*map(fold, model.names)} & {*map(fold, recording.names)}):
             break
     else:
         raise ValueError(
@@ -111,17 +107,11 @@ def _read_history(paths: list[str], model: KoopmanModel, clock: Clock, choices: 
             )
     if list(map(fold, recording.names)) != list(map(fold, model.names)):
         if sorted(map(fold, recording.names)) == sorted(map(fold, model.names)):
-            raise ValueError(
-                f"Give --columns in the model's order, {shortened(model.names)}, or leave it out."
-            )
-        recording.notes.append(
-            f"The channels stand, in this order, for the model's {shortened(model.names)}."
-        )
+            raise ValueError(f"Give --columns in the model's order, {shortened(model.names)}, or leave it out.")
+        recording.notes.append(f"The channels stand, in this order, for the model's {shortened(model.names)}.")
     for name, unit in recording.units.items():
         if model.metadata.get("units", {}).get(name, unit) != unit:
-            raise ValueError(
-                f"{name!r} is in {unit}, but the model was fitted in {model.metadata['units'][name]}."
-            )
+            raise ValueError(f"{name!r} is in {unit}, but the model was fitted in {model.metadata['units'][name]}.")
     return recording
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from wedmd_torch.cli.outputs import as_array
+from wedmd_torch.data.checks import FitWarning
 from wedmd_torch.data.files import Clock, Recording, read_recording
 from wedmd_torch.data.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
@@ -55,9 +57,7 @@ class Stretch:
 
 def stretches(recording: Recording) -> list[Stretch]:
     """Return the trajectories of a recording."""
-    return [
-        Stretch(*parts) for parts in zip(recording.times, recording.values, recording.inputs, strict=True)
-    ]
+    return [Stretch(*parts) for parts in zip(recording.times, recording.values, recording.inputs, strict=True)]
 
 
 def reader_choices(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -109,13 +109,9 @@ def read_future(
     shared = {key: choices[key] for key in ("date_order", "decimal", "missing", "encoding") if key in choices}
     future = read_recording(path, columns=list(input_names), inputs=[], clock=clock, default_dt=dt, **shared)
     if future.timed and clock.origin and not future.clock.origin:
-        raise ValueError(
-            f"{path}: the record has dates, so the future inputs need dates too, or no time column."
-        )
+        raise ValueError(f"{path}: the record has dates, so the future inputs need dates too, or no time column.")
     if len(future.times) not in (1, len(ends)):
-        raise ValueError(
-            f"{path} has {len(future.times)} trajectories. Give one, or one for each of {len(ends)}."
-        )
+        raise ValueError(f"{path} has {len(future.times)} trajectories. Give one, or one for each of {len(ends)}.")
     found = []
     for number, end in enumerate(ends):
         times, inputs = (parts[number % len(parts)] for parts in (future.times, future.values))
@@ -143,18 +139,18 @@ def inputs_ahead(future: Stretch, end: float, dt: float, horizon: float | None, 
     future = future[future.times <= (reach if horizon is None else min(reach, end + horizon + 0.5 * dt))]
     if not len(future) or not np.isfinite(future.inputs).any(axis=0).all():
         raise ValueError("No row of inputs lies within the horizon. Give a longer --horizon.")
-    columns = [
-        np.interp(future.times, future.times[np.isfinite(u)], u[np.isfinite(u)]) for u in future.inputs.T
-    ]
+    columns = [np.interp(future.times, future.times[np.isfinite(u)], u[np.isfinite(u)]) for u in future.inputs.T]
     return Stretch(future.times, future.values, np.stack(columns, axis=1))
 
 
-def forecast_stretches(
-    model: KoopmanModel, ahead: Sequence[Stretch], level: float, **history: Any
-) -> list[Series]:
-    """Forecast each trajectory at its own times, with an interval."""
+def forecast_stretches(model: KoopmanModel, ahead: Sequence[Stretch], level: float, **history: Any) -> list[Series]:
+    """Forecast each trajectory at its own times. Where there is no interval, its ends are NaN."""
+    times = [stretch.times for stretch in ahead]
     inputs = [stretch.inputs for stretch in ahead] if model.input_names else None
-    parts = model.forecast_interval([stretch.times for stretch in ahead], level=level, u=inputs, **history)
-    return [
-        Series(stretch.times, *map(as_array, bands)) for stretch, *bands in zip(ahead, *parts, strict=True)
-    ]
+    try:
+        means, lower, upper = model.forecast_interval(times, level=level, u=inputs, **history)
+    except ValueError as error:
+        means = model.forecast(times, u=inputs, **history)  # Raises again if the fault is not the interval's.
+        lower = upper = [torch.full_like(mean, torch.nan) for mean in means]
+        warnings.warn(str(error), FitWarning, stacklevel=2)
+    return [Series(at, *map(as_array, bands)) for at, *bands in zip(times, means, lower, upper, strict=True)]

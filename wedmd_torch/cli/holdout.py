@@ -38,8 +38,9 @@ def score(
         with np.errstate(over="ignore", invalid="ignore"):
             for total, guess in ((missed, forecast.values[:count]), (naive, last), (spread, mean)):
                 total += np.where(known, (guess - measured) ** 2, 0).sum(axis=0)
-        inside += int(((forecast.lower[:count] <= measured) & (measured <= forecast.upper[:count])).sum())
-        rows, cells = rows + count, cells + int(known.sum())
+        lower, upper = forecast.lower[:count], forecast.upper[:count]
+        inside += int(((lower <= measured) & (measured <= upper)).sum())
+        rows, cells = rows + count, cells + int((known & ~np.isnan(lower)).sum())
 
     def ratio(error: float, scale: float) -> float:
         return float(np.sqrt(error / scale)) if scale > 0 else np.nan
@@ -61,8 +62,7 @@ def describe(scores: dict[str, Any], level: float) -> str:
         f"(0 is perfect, their own mean scores 1, the last fitted value {scores['naive_score']:.3g})"
     ]
     if len(scores["channel_scores"]) > 1:
-        lines.append(
-            "By channel: " + shortened([f"{n} {s:.3g}" for n, s in scores["channel_scores"].items()])
-        )
-    lines.append(f"The {100 * level:g} % interval holds {100 * scores['coverage']:.0f} % of the measurements")
+        lines.append("By channel: " + shortened([f"{n} {s:.3g}" for n, s in scores["channel_scores"].items()]))
+    if np.isfinite(share := scores["coverage"]):
+        lines.append(f"The {100 * level:g} % interval holds {100 * share:.0f} % of the measurements")
     return "\n".join(lines)

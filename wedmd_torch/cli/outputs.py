@@ -167,7 +167,7 @@ def _write_forecasts(path: Path, forecasts: Mapping[str, Series], names: Sequenc
             table = as_array(series.values)
             if series.lower is not None:
                 ends = np.stack([as_array(series.lower), as_array(series.upper)], axis=-1)
-                table = np.hstack([table, ends.reshape(len(table), -1)])
+                table = np.hstack([table, ends.reshape(len(table), 2 * len(names))])
             for time, row in zip(clock.labels(as_array(series.times)), table.tolist(), strict=True):
                 yield [time, *row, *[_as_text(label)] * several]
 

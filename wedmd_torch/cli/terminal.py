@@ -76,7 +76,11 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
 
 def mode_table(modes: Sequence[Mapping[str, Any]], clock: Clock) -> str:
-    """Lay out the strongest rows of ``model.mode_table()``, a conjugate pair as one."""
+    """Lay out the strongest rows of ``model.mode_table()``, a conjugate pair as one, less the constant."""
+    sizes = [math.hypot(mode["real"], mode["imag"]) for mode in modes]
+    modes = [mode for mode, size in zip(modes, sizes, strict=True) if size > 1e-9 * max(sizes)]
+    if not modes:
+        return "none"
     modes = sorted((m for m in modes if m["imag"] >= 0), key=lambda m: (not m["kept"], -m["amplitude"]))
     per = f" (1/{clock.unit})" if clock.unit else ""
     frequency = "frequency" + (" (Hz)" if clock.unit == "s" else per)
@@ -90,8 +94,8 @@ def mode_table(modes: Sequence[Mapping[str, Any]], clock: Clock) -> str:
                 with_error(mode["real"], mode["real_error"]),
                 clock.span(mode["decay_time"], 3) if 0 < mode["decay_time"] < math.inf else "-",
                 f"{mode['amplitude']:.3g}",
-                f"{mode['mode_error']:.2g}",
-                f"{mode['residual']:.2g}",
+                _rounded(mode["mode_error"], 2),
+                _rounded(mode["residual"], 2),
                 "" if mode["kept"] else "not kept",
             ]
         )
@@ -108,7 +112,13 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.5g}"
     digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
     sign = "±" if "utf" in (getattr(sys.stdout, "encoding", None) or "utf").lower() else "+-"
-    return f"{value:.{min(max(digits, 3), 7)}g} {sign} {error:.2g}"
+    return f"{_rounded(value, min(max(digits, 2), 7))} {sign} {_rounded(error, 2)}"
+
+
+def _rounded(value: float, digits: int) -> str:
+    """Spell so many significant digits, without an exponent where a plain number is as short."""
+    text = f"{value:#.{digits}g}"
+    return f"{float(text):.0f}" if 10 ** (digits - 1) <= abs(float(text)) < 1e7 else text
 
 
 def _write(stream: TextIO, text: str) -> None:

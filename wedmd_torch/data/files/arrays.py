@@ -61,17 +61,13 @@ def array_table(variables: dict[str, np.ndarray], notes: list[str]) -> Table:
     variables = dict(variables)
     dt = _take_step(variables)
     headings = {
-        key: [
-            name.decode(errors="replace") if isinstance(name, bytes) else str(name).strip() for name in names
-        ]
+        key: [name.decode(errors="replace") if isinstance(name, bytes) else str(name).strip() for name in names]
         for key in ("names", "input_names")
         if (names := variables.pop(key, np.array([])).ravel().tolist())
     }
     series = {name: array for name, array in variables.items() if array.size > 1 and array.dtype.kind != "O"}
     if not series:
-        raise ValueError(
-            "it holds no array of two or more numbers. Save arrays shaped (T,), (T, d) or (B, T, d)."
-        )
+        raise ValueError("it holds no array of two or more numbers. Save arrays shaped (T,), (T, d) or (B, T, d).")
     for name, array in series.items():
         if array.dtype.kind == "c":
             raise ValueError(f"{name!r} is complex. Save its real and imaginary parts as two channels.")
@@ -92,9 +88,7 @@ def array_table(variables: dict[str, np.ndarray], notes: list[str]) -> Table:
             column.named = width == 1 or "names" in headings or name.lower() in _INPUT_NAMES
             columns.append(column)
     if left_out:
-        notes.append(
-            f"Left out the variables that are no series of {length:,} samples: {shortened(left_out)}."
-        )
+        notes.append(f"Left out the variables that are no series of {length:,} samples: {shortened(left_out)}.")
     table_columns = list(columns)
     labels = None
     if count > 1:

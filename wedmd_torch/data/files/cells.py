@@ -89,9 +89,7 @@ def parse_numbers(
         if not is_missing(cell, missing):
             found = _parts(cell)
             if found is None:
-                raise CellError(
-                    row, f"is not a number. If it means no value, give --missing={cell.strip()!r}"
-                )
+                raise CellError(row, f"is not a number. If it means no value, give --missing={cell.strip()!r}")
             rows.append(row)
             parts.append(found)
     unit = parts[0][3] if parts else ""
@@ -153,9 +151,7 @@ def _parts(cell: str) -> tuple[str, str, str, str] | None:
 def _narrow(cell: str) -> str:
     """Turn full-width digits and typographic signs into ASCII."""
     wide = unicodedata.east_asian_width
-    return "".join(unicodedata.normalize("NFKC", c) if wide(c) == "F" else c for c in cell).translate(
-        _PLAIN_SIGNS
-    )
+    return "".join(unicodedata.normalize("NFKC", c) if wide(c) == "F" else c for c in cell).translate(_PLAIN_SIGNS)
 
 
 def _choose_mark(rows: list[int], digits: list[str], mark: str | None, usual_mark: str | None) -> str:

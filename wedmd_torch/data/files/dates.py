@@ -200,11 +200,7 @@ def _calendar(days: list[Day], rows: list[int], order: str | None, notes: list[s
     if not open_days:
         dates = _read_days(days, rows, "ymd")
         # "Jan-20" is a month and a year only if the month is what changes from row to row.
-        if (
-            len(days) > 1
-            and days[0][1] == ("my",)
-            and np.median(abs(np.diff(dates.astype(int)))) > 200 * _DAY_US
-        ):
+        if len(days) > 1 and days[0][1] == ("my",) and np.median(abs(np.diff(dates.astype(int)))) > 200 * _DAY_US:
             raise CellError(rows[0], "lacks a year in four digits. Write it like 2024-03-31, or give --dt")
         return dates
     candidates = [order] if order else [o for o in days[open_days[0]][1] if not o.endswith("?")]

@@ -47,9 +47,7 @@ def read_table(path: Path, options: Options) -> Table:
                 return array_table(read_npy(file) if is_npy else read_mat(file), notes)
         check_size(path.stat().st_size, MAX_TEXT_BYTES, "bytes")
         with _damage("gzip"):
-            data = (gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file).read(
-                MAX_TEXT_BYTES + 1
-            )
+            data = (gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file).read(MAX_TEXT_BYTES + 1)
         check_size(len(data), MAX_TEXT_BYTES, "bytes or more")
     if data.lstrip()[:1] in (b"{", b"<") or data.lstrip()[:2] in (b"[{", b"[["):
         raise ValueError("it looks like JSON, XML or a web page, not a table. Export it as CSV.")

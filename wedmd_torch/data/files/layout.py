@@ -145,9 +145,7 @@ def _find_body(rows: list[list[str]], missing: set[str]) -> tuple[int, int]:
     return start, stop
 
 
-def _find_header(
-    above: list[list[str]], grid: Grid, rows: list[list[str]], width: int
-) -> tuple[list[str], list[str]]:
+def _find_header(above: list[list[str]], grid: Grid, rows: list[list[str]], width: int) -> tuple[list[str], list[str]]:
     """Return the row of names and the row of units. Either may be empty."""
     used = sum(any(row[i].strip() for row in spread(rows, 20) if i < len(row)) for i in range(width))
 

@@ -55,15 +55,11 @@ class Recording:
         extent = counted(sum(map(len, self.times)), "row")
         if len(self.times) > 1:
             extent += f" in {len(self.times):,} trajectories"
-        first, last = self.clock.labels(
-            np.array([min(t[0] for t in self.times), max(t[-1] for t in self.times)])
-        )
+        first, last = self.clock.labels(np.array([min(t[0] for t in self.times), max(t[-1] for t in self.times)]))
         extent += f", from {first} to {last}"
         if steps.size:
             step, low, high = (self.clock.span(pick(steps)) for pick in (np.median, np.min, np.max))
-            extent += f", step {step}" + (
-                f" (from {low} to {high})" if np.ptp(steps) > 0.02 * steps.min() else ""
-            )
+            extent += f", step {step}" + (f" (from {low} to {high})" if np.ptp(steps) > 0.02 * steps.min() else "")
         lines = [extent]
         for role, names, blocks in (
             ("Channels", self.names, self.values),
@@ -72,9 +68,7 @@ class Recording:
             if names:
                 shown = [f"{name} [{self.units[name]}]" if name in self.units else name for name in names]
                 empty = sum(int(np.isnan(block).sum()) for block in blocks)
-                lines.append(
-                    f"{role}: {shortened(shown, 8)}" + f" ({counted(empty, 'empty cell')})" * bool(empty)
-                )
+                lines.append(f"{role}: {shortened(shown, 8)}" + f" ({counted(empty, 'empty cell')})" * bool(empty))
         return "\n".join(lines + self.notes)
 
 
@@ -138,10 +132,7 @@ def read_recording(
         units={column.name: column.unit for column in first.channels + first.inputs if column.unit},
         clock=clock,
         timed=all(content.timed for content in contents),
-        notes=[
-            note if len(names) == len(files) else f"{shortened(names, 3)}: {note}"
-            for note, names in notes.items()
-        ],
+        notes=[note if len(names) == len(files) else f"{shortened(names, 3)}: {note}" for note, names in notes.items()],
     )
 
 
@@ -150,9 +141,7 @@ def _align(content: Content, first: Content, first_path: Path) -> None:
     wanted, found = first.channels + first.inputs, content.channels + content.inputs
     wanted_names, found_names = [fold(c.name) for c in wanted], [fold(c.name) for c in found]
     by_position = not all(column.named for column in wanted + found) and len(wanted) == len(found)
-    if len(first.channels) != len(content.channels) or not (
-        by_position or sorted(wanted_names) == sorted(found_names)
-    ):
+    if len(first.channels) != len(content.channels) or not (by_position or sorted(wanted_names) == sorted(found_names)):
         raise ValueError(
             f"it has the columns {listed(found)}, but {first_path} has {listed(wanted)}. "
             "Choose columns that all files have with --columns."
@@ -164,9 +153,7 @@ def _align(content: Content, first: Content, first_path: Path) -> None:
         order = [found_names.index(name) for name in wanted_names]
     for column, index in zip(wanted, order, strict=True):
         if column.unit and found[index].unit and column.unit != found[index].unit:
-            raise ValueError(
-                f"{column.name!r} is in {found[index].unit}, but in {column.unit} in {first_path}."
-            )
+            raise ValueError(f"{column.name!r} is in {found[index].unit}, but in {column.unit} in {first_path}.")
     for run in content.runs:
         run.data = run.data[:, order]
 
@@ -179,11 +166,7 @@ def _choose_clock(stamps: list[Stamps]) -> Clock:
 
 
 def _in_zone(stamps: Stamps, zone: str) -> np.ndarray:
-    return (
-        stamps.values + (zone_offset(zone) - zone_offset(stamps.zone))
-        if zone and stamps.zone
-        else stamps.values
-    )
+    return stamps.values + (zone_offset(zone) - zone_offset(stamps.zone)) if zone and stamps.zone else stamps.values
 
 
 def _on_clock(stamps: Stamps, clock: Clock, path: Path) -> np.ndarray:
@@ -193,9 +176,7 @@ def _on_clock(stamps: Stamps, clock: Clock, path: Path) -> np.ndarray:
             raise ValueError(f"{path}: its dates are days apart, but the model counts in {clock.unit}s.")
         return times
     if stamps.dated:
-        raise ValueError(
-            f"{path}: it has dates, but the model's times are plain numbers. Give --time or --dt."
-        )
+        raise ValueError(f"{path}: it has dates, but the model's times are plain numbers. Give --time or --dt.")
     if stamps.unit and clock.unit and stamps.unit != clock.unit:
         return stamps.values * (SECONDS[stamps.unit] / SECONDS[clock.unit])
     return stamps.values

@@ -94,16 +94,12 @@ def _group_rows(table: Table, labels: Column | None) -> dict[str, np.ndarray]:
         return {"": np.arange(len(table.lines))}
     groups: dict[str, list[int]] = {}
     label = ""
-    for row, cell in enumerate(
-        labels.cells.tolist() if isinstance(labels.cells, np.ndarray) else labels.cells
-    ):
+    for row, cell in enumerate(labels.cells.tolist() if isinstance(labels.cells, np.ndarray) else labels.cells):
         # A label printed once holds for the rows below it.
         label = str(cell).strip() or label
         groups.setdefault(label, []).append(row)
     if 2 * len(groups) > len(table.lines):
-        raise ValueError(
-            f"most rows have a label of their own in {labels.name!r}. Give another --trajectory."
-        )
+        raise ValueError(f"most rows have a label of their own in {labels.name!r}. Give another --trajectory.")
     return {label: np.array(rows) for label, rows in groups.items()}
 
 
@@ -152,16 +148,12 @@ def _numbered(
         )
     unit = time_unit(options.time_unit or "")
     return [
-        Run(
-            printable(label), Stamps(np.arange(len(rows)) * float(dt or default_dt), "time", unit), data[rows]
-        )
+        Run(printable(label), Stamps(np.arange(len(rows)) * float(dt or default_dt), "time", unit), data[rows])
         for label, rows in groups.items()
     ]
 
 
-def _in_order(
-    table: Table, label: str, rows: np.ndarray, stamps: Stamps, data: np.ndarray, options: Options
-) -> Run:
+def _in_order(table: Table, label: str, rows: np.ndarray, stamps: Stamps, data: np.ndarray, options: Options) -> Run:
     timeless = np.isnan(stamps.values[rows])
     lost = rows[timeless & np.isfinite(data[rows]).any(axis=1)]
     if len(lost) > max(3, len(rows) / 20) or timeless.all():
@@ -170,9 +162,7 @@ def _in_order(
             "Fill them in, or give another --time, or --dt."
         )
     if len(lost):
-        table.notes.append(
-            f"Left out {counted(len(lost), 'row')} without a time, first {table.place(lost[0])}."
-        )
+        table.notes.append(f"Left out {counted(len(lost), 'row')} without a time, first {table.place(lost[0])}.")
     rows = rows[~timeless]
     times = stamps.values[rows]
     if (times[1:] < times[:-1]).sum() > (times[1:] > times[:-1]).sum():

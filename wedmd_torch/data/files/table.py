@@ -175,9 +175,7 @@ class Table:
             if 1 <= first <= last <= len(self.columns):
                 return self.columns[first - 1 : last]
         numbered = [f"{number} {column.name!r}" for number, column in enumerate(self.columns, 1)]
-        raise ValueError(
-            f"there is no column {item!r} for {flag}. The columns are {shortened(numbered, 12)}."
-        )
+        raise ValueError(f"there is no column {item!r} for {flag}. The columns are {shortened(numbered, 12)}.")
 
 
 def printable(text: str) -> str:

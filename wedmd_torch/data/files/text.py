@@ -58,9 +58,7 @@ def read_grid(data: bytes, options: Options, notes: list[str]) -> Grid:
         rows = [_split_heading(line, model) if i < 200 else _split(line, " ") for i, line in enumerate(kept)]
         grid = Grid(rows, numbers, [_split_heading(line, model) for line in comments], " ")
     else:
-        grid = Grid(
-            *_split_all(kept, numbers, delimiter), [_split(c, delimiter) for c in comments], delimiter
-        )
+        grid = Grid(*_split_all(kept, numbers, delimiter), [_split(c, delimiter) for c in comments], delimiter)
     rows = grid.rows
     if lines[-1].strip() and len(rows) > 3 and len(rows[-1]) < min(map(len, rows[-4:-1])):
         notes.append(f"The file breaks off in line {grid.lines.pop()}, which was left out.")
@@ -149,9 +147,7 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
         scores[delimiter] = 1 - kinds["text"] / max(1, kinds.total())
     best = max(scores.values())
     # Tabs, semicolons and bars are hardly ever inside a cell, so they win beside columns of words.
-    delimiter = next(
-        d for d, score in scores.items() if score >= (best / 2 if d in ("\t", ";", "|") else best)
-    )
+    delimiter = next(d for d, score in scores.items() if score >= (best / 2 if d in ("\t", ";", "|") else best))
     if delimiter == "," and sample and all(map(is_number, sample)):
         return _comma_or_nothing(lines, sample, decimal)
     return delimiter

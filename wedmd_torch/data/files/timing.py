@@ -23,9 +23,7 @@ _TIME_NAME = re.compile(
 )
 # These may as well mean temperature, or the hour of the day: they tell the time only if they run on.
 _DOUBTFUL_NAME = re.compile(r"(?:ts?|temps|tempo|epoch|year|month|week|day|hour|minute|second|sec)s?")
-_COUNTER_NAME = re.compile(
-    r"unnamed: \d+|index|idx|id|row|samples?|record|frame|step|scan|n|i|k|no\.?|nr\.?|#"
-)
+_COUNTER_NAME = re.compile(r"unnamed: \d+|index|idx|id|row|samples?|record|frame|step|scan|n|i|k|no\.?|nr\.?|#")
 _DATE_PARTS = [
     ("year", "yr", "yyyy", "yy", "jahr"), ("month", "mon", "mo", "mm", "monat"), ("day", "dy", "dd", "tag"),
     ("hour", "hr", "hh", "stunde"), ("minute", "min", "mn", "mm"), ("second", "sec", "ss"),
@@ -127,12 +125,8 @@ def read_time(table: Table, columns: list[Column], options: Options) -> Stamps:
         table.notes.append(f"{first.name!r} was read as Excel's day numbers. If it is not, give --time-unit.")
         # Excel prints too few digits to hold a whole second exactly.
         seconds = np.round(values * SECONDS["d"], 3)
-        return Stamps(
-            np.datetime64("1899-12-30", "us") + np.round(seconds * 1e6).astype("m8[us]"), first.name
-        )
-    return Stamps(
-        values, first.name if first.named else "time", time_unit(options.time_unit or "") or first.time_unit
-    )
+        return Stamps(np.datetime64("1899-12-30", "us") + np.round(seconds * 1e6).astype("m8[us]"), first.name)
+    return Stamps(values, first.name if first.named else "time", time_unit(options.time_unit or "") or first.time_unit)
 
 
 def _read_dates(table: Table, columns: list[Column], options: Options) -> Stamps:
@@ -161,9 +155,7 @@ def _seconds(table: Table, column: Column, options: Options, past_midnight: bool
         with table.reading(column):
             return parse_clock(_as_texts(column), table.notes, past_midnight)
     if column.kind != "number" or column.time_unit is None:
-        raise ValueError(
-            f"column {column.name!r} is not a time of day. Write it like 14:30, or call it 'hour'."
-        )
+        raise ValueError(f"column {column.name!r} is not a time of day. Write it like 14:30, or call it 'hour'.")
     return table.numbers(column, options) * SECONDS[column.time_unit]
 
 
@@ -171,19 +163,13 @@ def _join_parts(table: Table, columns: list[Column], options: Options) -> np.nda
     clock = columns[-1] if columns[-1].kind == "clock" else None
     parts = [table.numbers(column, options) for column in columns if column is not clock]
     known = np.asarray(np.isfinite(parts).all(axis=0))
-    year, month, day, *rest = [np.where(known, part, 1) for part in parts] + [np.ones(len(known))] * (
-        3 - len(parts)
-    )
+    year, month, day, *rest = [np.where(known, part, 1) for part in parts] + [np.ones(len(known))] * (3 - len(parts))
     with table.reading(columns[0]):
         if len(parts) > 6 or (np.array([year, month, day]) % 1).any():
-            raise CellError(
-                0, "does not start a date. Give --time one column, or year, month, day in this order"
-            )
+            raise CellError(0, "does not start a date. Give --time one column, or year, month, day in this order")
         texts = [f"{y:04.0f}-{m:.0f}-{d:.0f}" for y, m, d in zip(year, month, day, strict=True)]
         dates, _ = parse_dates([text * ok for text, ok in zip(texts, known.tolist(), strict=True)], None, [])
-    seconds = sum(
-        (part * size for part, size in zip(rest, (3600, 60, 1), strict=False)), np.zeros(len(known))
-    )
+    seconds = sum((part * size for part, size in zip(rest, (3600, 60, 1), strict=False)), np.zeros(len(known)))
     if clock is not None:
         seconds = seconds + _seconds(table, clock, options, past_midnight=False)
     return dates + np.round(seconds * 1e6).astype("m8[us]")
@@ -211,17 +197,11 @@ def _candidates(table: Table, free: list[Column], rows: np.ndarray, options: Opt
     taken = {column for group in groups for column in group}
     for column in free:
         if column.kind == "number" and column not in taken and _TIME_NAME.fullmatch(column.stem):
-            doubtful = _DOUBTFUL_NAME.fullmatch(column.stem) and not column.name.startswith(
-                ("t ", "t(", "t[")
-            )
+            doubtful = _DOUBTFUL_NAME.fullmatch(column.stem) and not column.name.startswith(("t ", "t(", "t["))
             if not doubtful or _is_time_despite_name(table, column, rows, options):
                 groups.append([column])
     # The day of the experiment, repeated in every row, is a label.
-    moving = [
-        group
-        for group in groups
-        if any(len({c.cells[i] for i in spread(rows.tolist(), 50)}) > 1 for c in group)
-    ]
+    moving = [group for group in groups if any(len({c.cells[i] for i in spread(rows.tolist(), 50)}) > 1 for c in group)]
     return moving or groups[:1]
 
 
@@ -292,9 +272,7 @@ def _holds_compact_dates(column: Column) -> bool:
 
 
 def _has_own_clock(column: Column) -> bool:
-    return any(
-        re.search(r":", cell) and not cell.endswith("00:00:00") for cell in map(str, spread(column.cells, 50))
-    )
+    return any(re.search(r":", cell) and not cell.endswith("00:00:00") for cell in map(str, spread(column.cells, 50)))
 
 
 def _repeats(column: Column, rows: np.ndarray) -> bool:
