@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .estimation.spectrum import spectral_distance
     from .model.model import KoopmanModel, load
     from .selection.fit import fit
+    from .selection.streaming import StreamingFit
     from .weak import WeakKoopmanLayer
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "LegendreDictionary",
     "MonomialDictionary",
     "RBFDictionary",
+    "StreamingFit",
     "WeakKoopmanLayer",
     "fit",
     "load",
@@ -43,6 +45,7 @@ _HOMES = (
     "estimation.spectrum",
     "model.model",
     "selection.fit",
+    "selection.streaming",
 )
 
 

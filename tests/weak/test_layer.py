@@ -100,9 +100,7 @@ def test_layer_compiles_whole_and_exports():
     layer = wk.WeakKoopmanLayer(wk.MonomialDictionary(2, 3), support=0.5)
     y = torch.randn(3, 200, 2, generator=torch.Generator().manual_seed(0))
     expected = layer(y, dt=0.01)
-    torch.testing.assert_close(
-        torch.compile(layer, fullgraph=True, backend="aot_eager")(y, dt=0.01), expected
-    )
+    torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(y, dt=0.01), expected)
     torch.testing.assert_close(torch.export.export(layer, (y, 0.01)).module()(y, 0.01), expected)
 
 

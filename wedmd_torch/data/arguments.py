@@ -63,7 +63,7 @@ def parse(
     values = [part.to(double_device(device)) for part in values]
     inputs, input_names = _inputs(u, values)
     clocks, epoch = _clocks(time_name, t, values, epoch)
-    trajectories = [Trajectory(*pair, *clock) for *pair, clock in zip(values, inputs, clocks, strict=True)]
+    trajectories = [Trajectory(y, u, *clock) for y, u, clock in zip(values, inputs, clocks, strict=True)]
     record, notes = evenly_sampled(trajectories, None if dt is None else positive("dt", dt))
     return Parsed(record, batched, dtype, device, names, input_names, epoch, notes)
 
@@ -82,13 +82,11 @@ def as_times(name: str, value: Any, epoch: int | None) -> Tensor:
         if stamps is not None:
             if stamps.dtype.kind == "M" and epoch is None:
                 raise TypeError(f"{name} holds dates, but the model was fitted on numeric times.")
-            seconds = (stamps.astype(np.int64) - (epoch if stamps.dtype.kind == "M" else 0)) / 1e9
+            seconds = (stamps.astype(np.int64) - ((epoch or 0) if stamps.dtype.kind == "M" else 0)) / 1e9
             value = np.where(np.isnat(stamps), np.nan, seconds)
     times = to_double(as_tensor(name, value).detach())
     if not all_finite(times):
-        raise ValueError(
-            f"{name} holds NaN or inf at position {int((~times.isfinite()).flatten().nonzero()[0])}."
-        )
+        raise ValueError(f"{name} holds NaN or inf at position {int((~times.isfinite()).flatten().nonzero()[0])}.")
     return times
 
 
@@ -104,9 +102,7 @@ def _column_names(tables: Sequence[Any], name: str) -> list[str] | None:
         if hasattr(table, "columns"):
             for column, dtype in zip(table.columns, table.dtypes, strict=True):
                 if getattr(dtype, "kind", "f") in "mM":
-                    raise TypeError(
-                        f"Column {column!r} of {name} holds times. Pass t={column!r}, or drop it."
-                    )
+                    raise TypeError(f"Column {column!r} of {name} holds times. Pass t={column!r}, or drop it.")
             return [str(column) for column in table.columns]
         return [str(table.name)] if hasattr(table, "iloc") and table.name is not None else None
 
@@ -130,23 +126,17 @@ def _trajectories(name: str, tables: Sequence[Any], listed: bool) -> tuple[list[
     stacked = arrays[0].ndim == 3
     parts = list(arrays[0]) if stacked else [array[:, None] if array.ndim == 1 else array for array in arrays]
     if parts[0].shape[1] > MAX_CHANNELS:
-        raise ValueError(
-            f"{name} has {parts[0].shape[1]} channels, past the limit of {MAX_CHANNELS}. Rows are time."
-        )
+        raise ValueError(f"{name} has {parts[0].shape[1]} channels, past the limit of {MAX_CHANNELS}. Rows are time.")
     for number, part in enumerate(parts):
         where = f"trajectory {number} of {name}" if len(parts) > 1 else name
         if part.shape[1] != parts[0].shape[1]:
-            raise ValueError(
-                f"{where} has {part.shape[1]} channels, but trajectory 0 has {parts[0].shape[1]}."
-            )
+            raise ValueError(f"{where} has {part.shape[1]} channels, but trajectory 0 has {parts[0].shape[1]}.")
         if part.device != parts[0].device:
             raise ValueError(f"{where} is on {part.device}, but trajectory 0 is on {parts[0].device}.")
         if not all_finite(part):
             if bool(part.isinf().any()):
                 row, channel = part.isinf().nonzero()[0].tolist()
-                raise ValueError(
-                    f"{where} holds inf in row {row}, channel {channel}. Mark missing values with NaN."
-                )
+                raise ValueError(f"{where} holds inf in row {row}, channel {channel}. Mark missing values with NaN.")
             if bool(part.isnan().all(0).any()):
                 raise ValueError(f"Channel {int(part.isnan().all(0).nonzero()[0])} of {where} is all NaN.")
     return parts, stacked or listed
@@ -164,9 +154,7 @@ def _inputs(u: Any, values: list[Tensor]) -> tuple[list[Tensor], list[str] | Non
     inputs = inputs if batched else inputs * len(values)
     if [len(part) for part in inputs] != [len(part) for part in values]:
         lengths = [[len(part) for part in parts[:4]] for parts in (inputs, values)]
-        raise ValueError(
-            f"u must have one row for each sample, but has lengths {lengths[0]} for {lengths[1]}."
-        )
+        raise ValueError(f"u must have one row for each sample, but has lengths {lengths[0]} for {lengths[1]}.")
     return [part.to(values[0].device) for part in inputs], names
 
 
@@ -188,9 +176,7 @@ def _clocks(
         times = as_times(name, clock, epoch).to(part.device)
         where = f"{name} of trajectory {number}" if len(values) > 1 else name
         if times.shape not in ((len(part),), (len(part), 1)):
-            raise ValueError(
-                f"{where} must hold one time for each of {len(part)} samples, got {tuple(times.shape)}."
-            )
+            raise ValueError(f"{where} must hold one time for each of {len(part)} samples, got {tuple(times.shape)}.")
         times = times.flatten()
         if not bool((times.diff() > 0).all()):
             row = int((times.diff() <= 0).nonzero()[0]) + 1

@@ -67,7 +67,7 @@ def _from_array(name: str, value: Any) -> Tensor:
         return torch.stack(list(value))
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         elif hasattr(value, "isna") and np.asarray(value).dtype == object:
             value = value.astype("float64")  # The nullable columns of pandas.
         array = np.asarray(value)

@@ -103,9 +103,7 @@ class Record:
             first, last = -(-segment.offset // factor), segment.end // factor
             if last > first:
                 part = segment.cut(first * factor, last * factor)
-                values, inputs = (
-                    x.unflatten(0, (last - first, factor)).mean(1) for x in (part.values, part.inputs)
-                )
+                values, inputs = (x.unflatten(0, (last - first, factor)).mean(1) for x in (part.values, part.inputs))
                 segments.append(Segment(values, inputs, segment.trajectory, first))
         starts = [start + self.dt * (factor - 1) / 2 for start in self.starts]
         return Record(segments, self.dt * factor, starts, self.interpolated)

@@ -82,9 +82,7 @@ def _grid_line(trajectory: Trajectory) -> _Line | None:
         return None
     elapsed, steps = times - times[0], times.diff()
     middle = steps.median()
-    index = torch.cat(
-        [elapsed[:1], (steps / steps[(steps - middle).abs() < 0.55 * middle].mean()).round().cumsum(0)]
-    )
+    index = torch.cat([elapsed[:1], (steps / steps[(steps - middle).abs() < 0.55 * middle].mean()).round().cumsum(0)])
     centred = index - index.mean()
     step = float(centred @ elapsed / (centred @ centred))
     miss = elapsed - step * index
@@ -145,21 +143,15 @@ def _interpolated(trajectory: Trajectory, position: Tensor | None, number: int) 
     runs = [run for run in runs if len(run)]
     if not runs:
         raise ValueError(f"Trajectory {number} has no stretch in which all channels were measured.")
-    grid = torch.cat(
-        [torch.arange(run.start, run.stop, dtype=table.dtype, device=table.device) for run in runs]
-    )
+    grid = torch.cat([torch.arange(run.start, run.stop, dtype=table.dtype, device=table.device) for run in runs])
     columns = [
-        resample(position[mask], column[mask], grid)
-        if int(mask.sum()) > 1
-        else column[mask].expand(len(grid))
+        resample(position[mask], column[mask], grid) if int(mask.sum()) > 1 else column[mask].expand(len(grid))
         for column, mask in zip(table.T, present.T, strict=True)
     ]
     parts = torch.stack(columns, 1).split([len(run) for run in runs])
     channels = trajectory.values.shape[1]
     pairs = zip(parts, runs, strict=True)
-    return [Segment(part[:, :channels], part[:, channels:], number, run.start) for part, run in pairs], len(
-        short
-    )
+    return [Segment(part[:, :channels], part[:, channels:], number, run.start) for part, run in pairs], len(short)
 
 
 def _longest_bridge(position: Tensor, table: Tensor) -> float:
@@ -173,9 +165,7 @@ def _longest_bridge(position: Tensor, table: Tensor) -> float:
     def change(lag: int) -> Tensor:
         return (table[lag:] - table[:-lag]).square().nanmean(0)
 
-    smooth = next(
-        (lag for lag in range(least, most) if bool((change(lag) - change(1) > variance).any())), most
-    )
+    smooth = next((lag for lag in range(least, most) if bool((change(lag) - change(1) > variance).any())), most)
     # Where dropouts are routine, splitting at each would leave no segment long enough to use.
     routine = min(float(position.diff()[: 1 << 20].quantile(0.995)), 2 * least)
     return max(smooth, routine) + 0.5

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -100,9 +101,7 @@ class PolynomialDictionary(nn.Module):
                 return f"{self.symbol}{k}({name})"
             return name if k == 1 else f"{name}^{k}"
 
-        rows = (
-            [factor(name, k) for name, k in zip(variables, row, strict=True) if k] for row in self.exponents
-        )
+        rows = ([factor(name, k) for name, k in zip(variables, row, strict=True) if k] for row in self.exponents)
         return [" ".join(row) or "1" for row in rows]
 
     def monomial_coefficients(self) -> Tensor:
@@ -138,6 +137,18 @@ class MonomialDictionary(PolynomialDictionary):
 
     def recurrence(self, k: int) -> tuple[float, float]:
         return 1.0, 0.0
+
+    def few(self, x: Tensor) -> Tensor:
+        """``forward`` in three operations, for the many small calls of an integrator, where their number is the cost."""
+        if not self.total_degree or x.numel() > 1024 or x.requires_grad:
+            return self.forward(x)
+        return torch.constant_pad_nd(x, (1, 0), 1.0)[..., self._repeated.to(x.device)].prod(-1)
+
+    @cached_property
+    def _repeated(self) -> Tensor:
+        """``(N, order)``: each term as a product of entries of ``[1, x]``."""
+        rows = [[i + 1 for i, k in enumerate(row) for _ in range(k)] for row in self.exponents]
+        return torch.tensor([row + [0] * (self.order - len(row)) for row in rows], device=self._factors.device)
 
 
 class LegendreDictionary(PolynomialDictionary):

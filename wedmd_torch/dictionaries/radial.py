@@ -33,9 +33,7 @@ class RBFDictionary(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate the Gaussians at ``x`` ``(..., d)``. Returns ``(..., N)``."""
         if x.ndim == 0 or x.shape[-1] != self.centers.shape[1]:
-            raise ValueError(
-                f"The dictionary takes (..., {self.centers.shape[1]}), got shape {tuple(x.shape)}."
-            )
+            raise ValueError(f"The dictionary takes (..., {self.centers.shape[1]}), got shape {tuple(x.shape)}.")
         # Expanding the square needs no (..., N, d) temporary; centring first keeps it from cancelling.
         centers = self.centers.to(x.dtype).to(x.device)
         middle = centers.mean(0)

@@ -45,9 +45,7 @@ class Diffusion:
         return nearest_covariance(torch.einsum("...k,kij->...ij", terms, self.coefficients))
 
 
-def fit_diffusion(
-    record: Record, lift: Lift, windows: Windows, operator: Operator, noise: Noise
-) -> Diffusion:
+def fit_diffusion(record: Record, lift: Lift, windows: Windows, operator: Operator, noise: Noise) -> Diffusion:
     """The polynomial of lowest degree that the instrumented squared residuals do not reject."""
     size = len(noise.process)
     constant = Diffusion(noise.process.new_zeros(size), noise.process.new_ones(size), 0, noise.process[None])
@@ -59,9 +57,7 @@ def fit_diffusion(
     states = record.scattered(1 << 14)[0].double()
     center, scale = states.mean(0), states.std(0).clamp_min(1e-300)
     drift = map_regressors(operator.unblur, operator.drift, lift.bilinear)
-    residual = torch.cat(
-        [rows.state_D + rows.G @ drift for rows in equation_pieces(lift, windows, record.segments)]
-    )
+    residual = torch.cat([rows.state_D + rows.G @ drift for rows in equation_pieces(lift, windows, record.segments)])
     measured, driven = residual_weights(windows)
     squares = (residual[:, :, None] * residual[:, None, :] - measured * noise.measurement).flatten(1) / driven
     standard = record.map(lambda values: (values - center) / scale, lambda inputs: inputs[:, :0])

@@ -110,9 +110,7 @@ def equation_pieces(
         return
     prepare = encode or (lambda segment: segment)
     probe = lift.of(prepare(segments[0].cut(0, segments[0].offset + lift.span)))
-    breadth = (
-        with_inputs(lift.observables(probe.z), probe.w, lift.bilinear).shape[-1] + segments[0].values.shape[1]
-    )
+    breadth = with_inputs(lift.observables(probe.z), probe.w, lift.bilinear).shape[-1] + segments[0].values.shape[1]
     values = PIECE_VALUES.get(probe.z.device.type, ACCELERATOR_PIECE_VALUES)
     # Pieces overlap by a window, and each is merged with a square factor: both must stay small beside it.
     capacity = max(values // max(breadth, 32) // windows.stride, 4 * needed // windows.stride, 1)
@@ -127,9 +125,7 @@ def equation_pieces(
                 yield _joined(lift, windows, waiting)
                 waiting, filled = [], 0
             start = segment.offset + first * windows.stride
-            waiting.append(
-                lift.of(prepare(segment.cut(start, start + (count - 1) * windows.stride + needed)))
-            )
+            waiting.append(lift.of(prepare(segment.cut(start, start + (count - 1) * windows.stride + needed))))
             filled += count + windows.width // windows.stride
     yield _joined(lift, windows, waiting)
 
@@ -140,9 +136,7 @@ def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> Equations:
     # Every piece is one window longer than a whole number of strides, so one filler brings the next in step.
     filler = -windows.width % windows.stride
     columns = zip(*pieces, strict=True)
-    joined = (
-        torch.cat([x for part in parts for x in (part, part[-1:].expand(filler, -1))]) for parts in columns
-    )
+    joined = (torch.cat([x for part in parts for x in (part, part[-1:].expand(filler, -1))]) for parts in columns)
     equations = weak_equations(lift, windows, Signals(*joined))
     rows, first = [], 0
     for piece in pieces:

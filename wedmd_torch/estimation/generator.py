@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.checks import all_finite, positive, to_double
-from .pooling import pooled_rows, pooled_sum
+from .pooling import pooled_list, pooled_sum
 from .subspace import RANK_TOLERANCE, instrumented_bases, solve_projected, triangular_factor, whitening_basis
 
 # At the default overlap, this many neighbouring windows hold the information of one independent window.
@@ -67,13 +67,16 @@ def weak_residual_loss(
     problem = _Problem.pose(G, D, None, ridge, distributed)
     if L is not None and L.shape != (G.shape[-1],) * 2:
         raise ValueError(f"L must be shaped {(G.shape[-1],) * 2}, got {tuple(L.shape)}.")
-    residual = weak_residual(problem.G, problem.D, problem.generator() if L is None else to_double(L))
-    if whiten:
-        white = residual @ problem.trial
-        total = solve_projected(problem.cross, problem.pool(white.T @ white), problem.trial).diagonal().sum()
-    else:
-        total = problem.pool(residual.square().sum()) / problem.pool(residual.new_full((), len(residual)))
-    return (total / G.shape[-1]).to(G.dtype).to(G.device)
+    return problem.loss(problem.generator() if L is None else to_double(L), whiten).to(G.dtype).to(G.device)
+
+
+def solve_with_residual(
+    G: Tensor, D: Tensor, *, whiten: bool = True, ridge: float = 0.0, distributed: bool = False
+) -> tuple[Tensor, Tensor]:
+    """``solve_generator`` and ``weak_residual_loss`` by least squares, for the price of one factorisation."""
+    problem = _Problem.pose(G, D, None, ridge, distributed)
+    L = problem.generator()
+    return L.to(G.dtype).to(G.device), problem.loss(L, whiten).to(G.dtype).to(G.device)
 
 
 @dataclass
@@ -103,7 +106,7 @@ class _Problem:
         with torch.no_grad():
             # Zero times the sum of D carries any NaN in D to the one check below, on every process.
             factor = triangular_factor(torch.cat([G, *instrument], 1)) + 0 * D.sum()
-            factor = pooled_rows(factor) if distributed else factor
+            factor = torch.cat(pooled_list(factor)) if distributed else factor
             if not all_finite(factor):
                 raise ValueError("The weak matrices hold NaN or inf. Check the samples and the dictionary.")
             if instrument:
@@ -120,6 +123,13 @@ class _Problem:
 
     def pool(self, local: Tensor) -> Tensor:
         return pooled_sum(local) if self.distributed else local
+
+    def loss(self, L: Tensor, whiten: bool) -> Tensor:
+        residual = weak_residual(self.G, self.D, L)
+        if not whiten:
+            return self.pool(residual.square().sum()) / self.pool(residual.new_full((), residual.numel()))
+        white = residual @ self.trial
+        return solve_projected(self.cross, self.pool(white.T @ white), self.trial).diagonal().mean()
 
     def generator(self) -> Tensor:
         return -self.trial @ solve_projected(self.cross, self.pool(self.test_rows.T @ self.D), self.trial)

@@ -21,9 +21,7 @@ STRETCHES = 32
 LEAST_STRETCHES = 8
 
 
-def replicates(
-    record: Record, lift: Lift, windows: Windows, operator: Operator, fitted_windows: int
-) -> Operator:
+def replicates(record: Record, lift: Lift, windows: Windows, operator: Operator, fitted_windows: int) -> Operator:
     """A batch of operators that scatter around ``operator`` as repeated experiments would.
 
     If ``record`` holds fewer windows than the ``fitted_windows`` of the fit, the scatter found on it is

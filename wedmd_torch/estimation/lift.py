@@ -47,9 +47,7 @@ class Lift:
     def is_affine(self) -> bool:
         """Whether the observables are just 1 and the states, so that the drift is the whole generator."""
         dictionary = self.dictionary
-        return (
-            isinstance(dictionary, PolynomialDictionary) and dictionary.total_degree and dictionary.order == 1
-        )
+        return isinstance(dictionary, PolynomialDictionary) and dictionary.total_degree and dictionary.order == 1
 
     def signals(self, v: Tensor, u: Tensor) -> Signals:
         """Align samples ``(..., T, ·)`` at the ends of their delay windows: ``T − span + 1`` rows are left."""

@@ -20,10 +20,13 @@ def moment_statistic(Z: Tensor, residuals: Tensor, windows: Windows) -> float:
     """
     basis = whitening_basis(Z)
     test = Z @ basis[:, used(basis)]
-    length = max(1, 2 * windows.width // windows.stride, len(Z) // 4096)
+    length = max(1, windows.width // windows.stride, len(Z) // 4096)
     blocks = len(Z) // length
     if blocks < 2 or test.shape[1] == 0:
         return 0.0
     test, residuals = (x[: blocks * length].unflatten(0, (blocks, length)) for x in (test, residuals))
     sums = (test.mT @ residuals).permute(2, 0, 1)
+    if blocks < 16 * test.shape[2]:
+        # Too few blocks for a whole covariance: give every moment the same variance.
+        return float((sums.sum(1).square().sum(1) / sums.square().sum(1).mean(1).clamp_min(1e-300)).sum())
     return float((sums @ whitening_basis(sums, 1e-7)).sum(1).square().sum())

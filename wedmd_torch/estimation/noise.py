@@ -74,8 +74,9 @@ class Noise:
 
 def residual_weights(windows: Windows) -> tuple[float, float]:
     """What a unit of R and a unit of Q add to the variance of a weak residual."""
-    bump, slope = windows.kernels()[:2]
-    return float(slope.square().sum()), float(bump.square().sum()) / windows.dt
+    slope = windows.kernels()[1]
+    # Summation by parts gives the weight of each increment: ψ, as the quadrature sees it.
+    return float(slope.square().sum()), float(slope.cumsum(0).square().sum()) * windows.dt
 
 
 def nearest_covariance(matrix: Tensor) -> Tensor:
@@ -106,8 +107,7 @@ def blur(dictionary: PolynomialDictionary, variances: Tensor) -> Tensor:
         return math.comb(high, drop) * math.prod(range(1, drop, 2)) * variance ** (drop // 2)
 
     tables = [
-        variances.new_tensor([[entry(i, j, value) for j in powers] for i in powers])
-        for value in variances.tolist()
+        variances.new_tensor([[entry(i, j, value) for j in powers] for i in powers]) for value in variances.tolist()
     ]
     change = dictionary.monomial_coefficients().to(variances.device)
     blurred: Tensor = torch.linalg.solve(change, dictionary.expand(tables) @ change)

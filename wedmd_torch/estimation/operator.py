@@ -86,9 +86,7 @@ class Operator:
         )
 
 
-def estimate(
-    equations: Equations, windows: Windows, tolerance: float = RANK_TOLERANCE[torch.float64]
-) -> Operator:
+def estimate(equations: Equations, windows: Windows, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Operator:
     """Solve ``equations``: by least squares, or through their instruments if they have any."""
     G, D, size = equations.G, equations.D, equations.widths[2]
     count = equations.count[..., None, None]
@@ -96,11 +94,7 @@ def estimate(
     if windows.instrument:
         Z, independent = equations.Z, count[..., 0] * windows.independence
         trial, test = instrumented_bases(G, Z, independent, tolerance)
-        basis = (
-            trial
-            if autonomous
-            else instrumented_bases(G[..., :size], Z[..., :size], independent, tolerance)[0]
-        )
+        basis = trial if autonomous else instrumented_bases(G[..., :size], Z[..., :size], independent, tolerance)[0]
         test_rows = Z @ test
         readout = regress(G, equations.channel_G, tolerance)
     else:

@@ -33,12 +33,10 @@ def pooled_sum(local: Tensor) -> Tensor:
     return _PooledSum.apply(local) if in_process_group() else local
 
 
-def pooled_rows(local: Tensor) -> Tensor:
-    """Join ``local`` of all processes along its first axis, without gradients. The shapes must be equal."""
+def pooled_list(local: Tensor) -> list[Tensor]:
+    """``local`` of every process, in the order of their ranks, without gradients. The shapes must be equal."""
     if not in_process_group():
-        return local
-    parts = [
-        torch.empty_like(local, memory_format=torch.contiguous_format) for _ in range(dist.get_world_size())
-    ]
+        return [local]
+    parts = [torch.empty_like(local, memory_format=torch.contiguous_format) for _ in range(dist.get_world_size())]
     dist.all_gather(parts, local.detach().contiguous())
-    return torch.cat(parts)
+    return parts

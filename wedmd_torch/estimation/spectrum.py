@@ -46,9 +46,7 @@ class Spectrum:
 
     def imposed(self, operator: Operator, eigenvalues: Tensor) -> Operator:
         """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""
-        change = (self.vectors * (eigenvalues - self.eigenvalues)) @ torch.linalg.pinv(
-            self.vectors, rtol=1e-13
-        )
+        change = (self.vectors * (eigenvalues - self.eigenvalues)) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
         coefficients = operator.coefficients.clone()
         coefficients[: len(operator.basis)] += operator.basis @ change.real @ operator.projector
         return replace(operator, coefficients=coefficients)
@@ -87,7 +85,5 @@ def spectral_distance(noisy: Iterable[Any], clean: Iterable[Any]) -> float:
         for x in (noisy, clean)
     )
     if first.ndim != 1 or second.ndim != 1 or not first.size or not second.size:
-        raise ValueError(
-            f"The spectra must be non-empty vectors, got shapes {first.shape} and {second.shape}."
-        )
+        raise ValueError(f"The spectra must be non-empty vectors, got shapes {first.shape} and {second.shape}.")
     return float(np.abs(first[:, None] - second).min(1).max())

@@ -8,9 +8,7 @@ SHOWN_MODES = 8
 def describe(summary: dict[str, Any]) -> str:
     """What was chosen, how it validated, and what the user should know."""
     choices = summary["choices"]
-    lines = [
-        f"{key.replace('_', ' ')}: {_text(value)}" for key, value in choices.items() if value is not None
-    ]
+    lines = [f"{key.replace('_', ' ')}: {_text(value)}" for key, value in choices.items() if value is not None]
     validation = summary["validation"]
     if validation is None:
         lines.append("validation: none")
@@ -40,9 +38,7 @@ def leading_modes(table: list[dict[str, Any]]) -> str:
     )
     lines = ["".join(f"{column:>12}" for column in columns)]
     lines += ["".join(f"{row[column]:>12.4g}" for column in columns) for row in rows if row in largest]
-    return "\n".join(
-        lines + [f"and {len(rows) - len(largest)} more: see mode_table()"] * (len(rows) > len(largest))
-    )
+    return "\n".join(lines + [f"and {len(rows) - len(largest)} more: see mode_table()"] * (len(rows) > len(largest)))
 
 
 def _text(value: Any) -> str:

@@ -42,9 +42,7 @@ class Forcing:
         fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
         values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
         rows = samples.flatten(0, -2)
-        pace = float(
-            samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300)
-        )
+        pace = float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300))
         return cls(values, start, dt / cls.REFINEMENT, dt * max(0.5, STEP_ANGLE / 2 / max(pace, 1e-12)))
 
     def __call__(self, times: Tensor) -> Tensor:
@@ -55,6 +53,11 @@ class Forcing:
         rows = self.values.flatten(0, -2)
         first = torch.arange(0, len(rows), last + 1, device=times.device).view(*self.values.shape[:-2], 1)
         return torch.lerp(rows[first + index], rows[first + index + 1], (position - index)[..., None])
+
+
+def inputs_at(forcing: Forcing | None, times: Tensor) -> Tensor | None:
+    """``forcing(times)``, or None for a model without inputs."""
+    return None if forcing is None else forcing(times)
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,8 @@ class Dynamics:
         steps = max(1, math.ceil(duration * max(rate / STEP_ANGLE, 1 / forcing.resolution if forcing else 0)))
         h = duration / steps
         for done in range(steps):
-            start, middle, end = (forcing and forcing(times + (done + part) * h) for part in (0.0, 0.5, 1.0))
-            x = self._runge_kutta(x, self.field(x, start), h, middle, end)[0]
+            start, middle, end = (inputs_at(forcing, times + (done + part) * h) for part in (0.0, 0.5, 1.0))
+            x = self._runge_kutta(x, self.field(x, start), x.new_full((), h), middle, end)[0]
         return x
 
     def linearised_step(
@@ -130,14 +133,14 @@ class Dynamics:
         return torch.where(leads[:, None] < 0, past, future)
 
     def _runge_kutta(
-        self, x: Tensor, slope: Tensor, h: float | Tensor, middle: Tensor | None, end: Tensor | None
+        self, x: Tensor, slope: Tensor, h: Tensor, middle: Tensor | None, end: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """One classical step, and its last stage."""
         half = h / 2
-        second = self.field(x + half * slope, middle)
-        third = self.field(x + half * second, middle)
-        fourth = self.field(x + h * third, end)
-        return x + h / 6 * torch.add(slope + fourth, second + third, alpha=2), fourth
+        second = self.field(torch.addcmul(x, half, slope), middle)
+        third = self.field(torch.addcmul(x, half, second), middle)
+        fourth = self.field(torch.addcmul(x, h, third), end)
+        return torch.addcmul(x, h, torch.add(slope + fourth, second + third, alpha=2), value=1 / 6), fourth
 
     def _integrate(
         self,
@@ -152,33 +155,34 @@ class Dynamics:
 
         The slope at the end of a step, needed for the next anyway, gives a third-order error estimate.
         """
-        x = x[..., None, :]
         horizon = float(leads.amax())
         largest = min(1.2 * STEP_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
         t = torch.zeros_like(x[..., :1])
         h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
-        slope = self.field(x, forcing and forcing(t[..., 0]))
+        slope = self.field(x, None if forcing is None else forcing(t)[..., 0, :])
         bound = control.escape * torch.maximum(scale, x.detach().abs())
         path = [(t, x, slope)]
-        budget = 64 + math.ceil(control.effort * horizon * max(rate, 1 / largest))
+        middle = end = None
+        budget = 64 + math.ceil(control.effort * horizon * max(rate, STEP_ANGLE / largest))
         for done in range(min(budget, control.most_steps)):
             if done % 4 == 0:
-                active = (t < horizon) & (x.abs() < bound).all(-1, keepdim=True) & (h * rate > 1e-7)
+                size = x.detach().abs()
+                active = (t < horizon) & (size < bound).all(-1, keepdim=True) & (h * rate > 1e-7)
                 if not bool(active.any()):
                     break
-                h = torch.where(active, h, 0.0)
-            middle, end = (forcing and forcing((t + part * h)[..., 0]) for part in (0.5, 1.0))
+                h, allowed = torch.where(active, h, 0.0), 6 * control.tolerance * (scale + size)
+            if forcing is not None:
+                middle, end = forcing(torch.cat([t + h / 2, t + h], -1)).unbind(-2)
             moved, last_stage = self._runge_kutta(x, slope, h, middle, end)
             moved_slope = self.field(moved, end)
-            miss = ((last_stage - moved_slope) / (scale + x.abs())).detach().abs().amax(-1, keepdim=True)
-            error = (miss * h / (6 * control.tolerance)).nan_to_num(1e4)
+            error = (((last_stage - moved_slope).detach() / allowed).abs().amax(-1, keepdim=True) * h).nan_to_num(1e4)
             good = error <= 1
-            t, x, slope = torch.where(good, t + h, t), moved.where(good, x), moved_slope.where(good, slope)
+            t, x, slope = torch.addcmul(t, h, good), moved.where(good, x), moved_slope.where(good, slope)
             h = (h * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
             path.append((t, x, slope))
-        times, states, slopes = (torch.cat(column, -2) for column in zip(*path, path[-1], strict=True))
+        times, states, slopes = (torch.stack(column, -2) for column in zip(*path, path[-1], strict=True))
         values = hermite(times[..., 0], states, slopes, leads.expand(*x.shape[:2], -1))
-        return torch.where(leads[:, None] <= t, values, torch.nan)
+        return torch.where(leads[:, None] <= t[..., None], values, torch.nan)
 
 
 @dataclass(frozen=True)
@@ -193,6 +197,8 @@ class StepControl:
 
 def times_each(x: Tensor, matrices: Tensor) -> Tensor:
     """``x[b] @ matrices[b]`` for ``x`` ``(B or 1, ..., F)`` and ``matrices`` ``(B, F, n)``."""
+    if x.ndim == 3 and x.shape[0] == matrices.shape[0]:
+        return torch.bmm(x, matrices)
     return (x.reshape(len(x), -1, x.shape[-1]) @ matrices).view(-1, *x.shape[1:-1], matrices.shape[-1])
 
 

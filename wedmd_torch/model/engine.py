@@ -46,11 +46,7 @@ class Engine:
     def flow(self) -> Tracker:
         """The tracker of the state z itself."""
         settings = self.fitted.settings
-        return (
-            self.tracker
-            if settings.forecaster == "flow"
-            else self.tracker_for(replace(settings, forecaster="flow"))
-        )
+        return self.tracker if settings.forecaster == "flow" else self.tracker_for(replace(settings, forecaster="flow"))
 
     @cached_property
     def modes(self) -> Modes:
@@ -105,9 +101,7 @@ class Engine:
         f = self.fitted
         if f.drift_scatter is None:
             return self._jackknife
-        return f.operator.repeated(len(f.drift_scatter)).with_drift(
-            f.operator.drift + f.drift_scatter, f.lift
-        )
+        return f.operator.repeated(len(f.drift_scatter)).with_drift(f.operator.drift + f.drift_scatter, f.lift)
 
     @cached_property
     def eigenvalue_errors(self) -> Tensor:
@@ -143,8 +137,7 @@ class Engine:
         """∂v/∂z ``(O, c, n)`` at states ``(O, n)``, by central differences."""
         nudges = 1e-5 * torch.diag(self.flow.scale)
         up, down = (
-            self.flow.decode((z[:, None] + sign * nudges)[None], w if w is None else w[:, None])
-            for sign in (1, -1)
+            self.flow.decode((z[:, None] + sign * nudges)[None], w if w is None else w[:, None]) for sign in (1, -1)
         )
         return (up - down)[0].mT / (2 * nudges.diagonal())
 
@@ -191,9 +184,7 @@ class Engine:
         if not modal:
             return self.tracker.forecast(self.tracker.observe(z[None], noisy=False), 0.0, times, forcing)[0]
         lifted = (f.lift.observables(z) @ f.operator.basis).to(f.spectrum.vectors.dtype)
-        waves = (
-            torch.exp(f.spectrum.eigenvalues[f.kept, None] * times)[..., None] * self.kept_weights[:, None]
-        )
+        waves = torch.exp(f.spectrum.eigenvalues[f.kept, None] * times)[..., None] * self.kept_weights[:, None]
         values = (lifted @ f.spectrum.vectors[:, f.kept] @ waves.flatten(1)).real
         return values.unflatten(1, (len(times), -1))
 
@@ -202,8 +193,5 @@ class Engine:
         """Whether the channels were fitted as the state of an SDE."""
         f = self.fitted
         return (
-            f.windows.instrument > 0
-            and f.lift.span == 1
-            and math.isinf(f.settings.memory)
-            and f.settings.process_noise
+            f.windows.instrument > 0 and f.lift.span == 1 and math.isinf(f.settings.memory) and f.settings.process_noise
         )

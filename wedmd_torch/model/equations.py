@@ -48,9 +48,7 @@ def equations(fitted: Fitted, names: list[str], input_names: list[str]) -> list[
     terms = lift.dictionary.exponents
     units = [tuple(int(i == j) for i in range(len(inputs))) for j in range(len(inputs))]
     forced = terms if lift.bilinear else terms[:1]
-    exponents = [term + (0,) * len(inputs) for term in terms] + [
-        term + unit for unit in units for term in forced
-    ]
+    exponents = [term + (0,) * len(inputs) for term in terms] + [term + unit for unit in units for term in forced]
     change = lift.dictionary.monomial_coefficients().to(fitted.operator.drift.device)
     drift = fitted.channels.decode_change(map_regressors(change, fitted.operator.drift, lift.bilinear))
     return [
@@ -72,15 +70,12 @@ def _polynomial(coefficients: Tensor, exponents: list[tuple[int, ...]], variable
         for choice in product(*factors):
             total[tuple(j for j, _ in choice)] += coefficient * math.prod(weight for _, weight in choice)
     sizes = {
-        powers: abs(value)
-        * math.prod(variable.size**k for variable, k in zip(variables, powers, strict=True))
+        powers: abs(value) * math.prod(variable.size**k for variable, k in zip(variables, powers, strict=True))
         for powers, value in total.items()
     }
     text = ""
     for powers in sorted(total, key=lambda powers: (sum(powers), [-k for k in powers])):
         if sizes[powers] > NEGLIGIBLE * max(sizes.values()):
-            words = [
-                v.text if k == 1 else f"{v.text}^{k}" for v, k in zip(variables, powers, strict=True) if k
-            ]
+            words = [v.text if k == 1 else f"{v.text}^{k}" for v, k in zip(variables, powers, strict=True) if k]
             text += f" {'-' if total[powers] < 0 else '+'} " + " ".join([f"{abs(total[powers]):.5g}", *words])
     return ("-" + text[3:] if text.startswith(" -") else text[3:]) or "0"

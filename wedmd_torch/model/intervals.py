@@ -17,6 +17,7 @@ from ..data.interpolation import interpolate
 from ..data.record import Segment, dense
 from ..dictionaries import PolynomialDictionary
 from ..estimation.noise import covariance_root
+from .dynamics import inputs_at
 from .engine import Engine
 from .timeline import GivenInputs, recent
 
@@ -48,12 +49,8 @@ def interval_offsets(
         below, above = (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)
     else:
         samples = dense(segments, max(segments[0].offset, last + 1 - engine.modes.reach()), last + 1)
-        variance, scatter = (
-            _in_channels(engine, part[0]) for part in engine.modes.variance(samples[None], grid)
-        )
-        unmodelled = (
-            (scatter - noise).clamp_min(0) * (scatter > 1.3 * noise) * (engine.fitted.error_profile is None)
-        )
+        variance, scatter = (_in_channels(engine, part[0]) for part in engine.modes.variance(samples[None], grid))
+        unmodelled = (scatter - noise).clamp_min(0) * (scatter > 1.3 * noise) * (engine.fitted.error_profile is None)
         below = above = quantile * (variance + unmodelled + noise * measured).sqrt()
     seen = _held_out_variance(engine, grid)
     floor = quantile * torch.where(seen > 1.3 * noise, seen - noise * (not measured), 0.0).sqrt()
@@ -126,8 +123,7 @@ def _path_quantiles(
     x = x[:, :, None] + draws(x.shape[-1]) @ covariance_root(covariance).mT
     missed = 0.0 if tracker.settings.forecaster == "flow" and fitted.lift.embedding.is_identity else 1.0
     spread = (
-        noise
-        + missed * _in_channels(engine, fitted.operator.readout_residual) * (fitted.lift.decoder is None)
+        noise + missed * _in_channels(engine, fitted.operator.readout_residual) * (fitted.lift.decoder is None)
     ).sqrt()
     shares = z.new_tensor([(1 - level) / 2, (1 + level) / 2])
     bounds = []
@@ -141,7 +137,7 @@ def _path_quantiles(
                 duration / 2,
             )
         now = lead
-        y = fitted.channels.decode(tracker.decode(x, forcing and forcing(z.new_full((1, 1), now))))
+        y = fitted.channels.decode(tracker.decode(x, inputs_at(forcing, z.new_full((1, 1), now))))
         y = (y + draws(len(noise)) * spread).flatten(0, 2)
         # A path that escaped counts against both ends.
         lower = y.nan_to_num(-1e300, -1e300, -1e300).quantile(shares[0], 0)

@@ -30,14 +30,8 @@ class Chain:
         elements = self._elements()
         while (count := len(elements[0])) > 1:
             odd = count % 2
-            paired = _condition(
-                _take(elements, slice(odd, None, 2)), _take(elements, slice(odd + 1, None, 2))
-            )
-            elements = (
-                tuple(torch.cat([e[:odd], p]) for e, p in zip(elements, paired, strict=True))
-                if odd
-                else paired
-            )
+            paired = _condition(_take(elements, slice(odd, None, 2)), _take(elements, slice(odd + 1, None, 2)))
+            elements = tuple(torch.cat([e[:odd], p]) for e, p in zip(elements, paired, strict=True)) if odd else paired
         return elements[1][0], elements[2][0]
 
     def solve(self) -> tuple[Tensor, Tensor]:

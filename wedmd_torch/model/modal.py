@@ -97,9 +97,7 @@ class Modes:
         gram, moments = gram / norms / norms.mT, weighted @ centred / norms
         identity = torch.eye(design.shape[1], dtype=gram.dtype, device=gram.device)
         power = (weights * centred.square()).sum((1, 2), keepdim=True).clamp_min(1e-300)
-        explained = (moments * torch.linalg.solve_ex(gram + 1e-12 * identity, moments).result).sum(
-            (1, 2), keepdim=True
-        )
+        explained = (moments * torch.linalg.solve_ex(gram + 1e-12 * identity, moments).result).sum((1, 2), keepdim=True)
         freedom = (total - design.shape[1] / 2).clamp_min(total / 8)
         ridge = 1e-13 + (1 - explained / power).clamp_min(0) / (10 * freedom)
         inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse / norms / norms.mT
@@ -113,11 +111,7 @@ class Modes:
         nodes = self.nodes(samples, focus)
         fit = self.fit(nodes)
         values = fit.mean + self.design(times, nodes) @ fit.coefficients
-        return (
-            values + _carried(fit.residual, nodes, times)
-            if self.carry and bool((times > 0).any())
-            else values
-        )
+        return values + _carried(fit.residual, nodes, times) if self.carry and bool((times > 0).any()) else values
 
     def variance(self, samples: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Variances of the forecast ``(O, len(times), c)`` and of one sample around the fit ``(O, 1, c)``.
@@ -133,14 +127,10 @@ class Modes:
 
         design = widened(nodes.times)
         gram = (nodes.weights[..., None] * design).mT @ design
-        prior = noise.sum(-1, keepdim=True) / nodes.values.var(1, correction=0).sum(-1)[
-            :, None, None
-        ].clamp_min(1e-300)
+        prior = noise.sum(-1, keepdim=True) / nodes.values.var(1, correction=0).sum(-1)[:, None, None].clamp_min(1e-300)
         floor = torch.diag_embed(1e-12 * gram.diagonal(dim1=-2, dim2=-1) + prior[..., 0] + 1e-300)
         rows = widened(times)
-        leverage = (
-            rows * torch.linalg.solve_ex(gram + floor, rows.T.expand(len(gram), -1, -1)).result.mT
-        ).sum(-1)
+        leverage = (rows * torch.linalg.solve_ex(gram + floor, rows.T.expand(len(gram), -1, -1)).result.mT).sum(-1)
         return leverage[..., None].clamp_min(0) * noise, noise * nodes.block
 
     def without_carry(self) -> "Modes":
@@ -167,9 +157,7 @@ def _carried(residual: Tensor, nodes: Nodes, times: Tensor) -> Tensor:
     root = torch.linalg.cholesky_ex(correlation[..., (lags[:, None] - lags).abs()]).L
     information = nodes.weights.sum(1)[:, None, None] * 2 * root.diagonal(dim1=-2, dim2=-1).log() + 3 * lags
     order = information.nan_to_num(torch.inf).argmin(-1, keepdim=True)
-    row = torch.linalg.solve_triangular(root.mT, (lags == order).to(root.dtype)[..., None], upper=True)[
-        ..., 0
-    ]
+    row = torch.linalg.solve_triangular(root.mT, (lags == order).to(root.dtype)[..., None], upper=True)[..., 0]
     taps = -row.gather(-1, (order - lags[1:]).clamp_min(0)) / row.gather(-1, order) * (lags[1:] <= order)
     shift = torch.eye(most, dtype=root.dtype, device=root.device)[:-1].expand(*taps.shape[:-1], -1, -1)
     power = torch.cat([taps.nan_to_num(0.0)[..., None, :], shift], -2)

@@ -78,10 +78,7 @@ class KoopmanModel(nn.Module):
         """The first and last time of each trajectory, as far as the model keeps it."""
         record = self._fitted.record
         pairs = zip(record.starts, record.trajectories(), strict=True)
-        return [
-            (start + parts[0].offset * self.dt, start + (parts[-1].end - 1) * self.dt)
-            for start, parts in pairs
-        ]
+        return [(start + parts[0].offset * self.dt, start + (parts[-1].end - 1) * self.dt) for start, parts in pairs]
 
     @property
     def delays(self) -> int:
@@ -159,11 +156,7 @@ class KoopmanModel(nn.Module):
         z, leading = self._states(x, "x")
         w = requests.constant_inputs(f, u, leading)
         velocity = with_inputs(f.lift.observables(z), w, f.lift.bilinear) @ f.operator.drift
-        change = (
-            (self._engine.readout_jacobian(z, w) @ velocity[..., None])[..., 0]
-            if self._embedded
-            else velocity
-        )
+        change = (self._engine.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
         return self._result(f.channels.decode_change(change).reshape(*leading, -1))
 
     def diffusion(self, x: Any) -> Tensor:
@@ -251,9 +244,7 @@ class KoopmanModel(nn.Module):
                 self._engine, request.segments, request.positions, request.given, level, measurement_noise
             )
             parts.append((mean, mean - below, mean + above))
-        return Interval(
-            *(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True))
-        )
+        return Interval(*(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True)))
 
     def simulate(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
         """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in ``x0``.
@@ -337,9 +328,7 @@ class KoopmanModel(nn.Module):
 
     def _about(self) -> About:
         dtype = "float64" if self._like.dtype == torch.float64 else "float32"
-        return About(
-            self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata
-        )
+        return About(self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata)
 
     @property
     def _embedded(self) -> bool:
@@ -355,14 +344,10 @@ class KoopmanModel(nn.Module):
         windows, leading = requests.state_windows(self._fitted, x, name)
         return self._fitted.lift.embedding(windows)[:, -1], leading
 
-    def _requests(
-        self, times: Any, u: Any, history: Any, t: Any, past_u: Any
-    ) -> tuple[list[requests.Request], bool]:
+    def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[requests.Request], bool]:
         record, batched = self._fitted.record, self._batched
         if history is not None:
-            record, batched = requests.history_record(
-                self._fitted, self.names, self._epoch, history, t, past_u
-            )
+            record, batched = requests.history_record(self._fitted, self.names, self._epoch, history, t, past_u)
         elif t is not None or past_u is not None:
             raise ValueError("history_times and history_u describe history=, which was not given.")
         return requests.forecast_requests(self._fitted, record, times, u, self._epoch), batched

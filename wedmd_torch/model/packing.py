@@ -32,8 +32,7 @@ def pack(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         return {"dt": value.dt, "starts": value.starts, "interpolated": value.interpolated}
     if is_dataclass(value):
         return {
-            entry.name: pack(getattr(value, entry.name), f"{name}.{entry.name}", tensors)
-            for entry in fields(value)
+            entry.name: pack(getattr(value, entry.name), f"{name}.{entry.name}", tensors) for entry in fields(value)
         }
     return "inf" if value == math.inf else value
 
@@ -45,25 +44,18 @@ def unpack(kind: Any, plain: Any, name: str, tensors: dict[str, Tensor], diction
             return None
         (kind,) = set(get_args(kind)) - {NoneType}
     if kind is Tensor:
-        return (
-            torch.view_as_complex(tensors[plain].contiguous()) if plain.endswith(COMPLEX) else tensors[plain]
-        )
+        return torch.view_as_complex(tensors[plain].contiguous()) if plain.endswith(COMPLEX) else tensors[plain]
     if kind is nn.Module:
         return dictionary
     if kind is Record:
         table = tensors[f"{name}.segments"].tolist()
-        values, inputs = (
-            tensors[f"{name}.{part}"].split([row[2] for row in table]) for part in ("values", "inputs")
-        )
+        values, inputs = (tensors[f"{name}.{part}"].split([row[2] for row in table]) for part in ("values", "inputs"))
         segments = [Segment(v, u, row[0], row[1]) for v, u, row in zip(values, inputs, table, strict=True)]
         return Record(segments, plain["dt"], plain["starts"], plain["interpolated"])
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
         return kind(
-            **{
-                key: unpack(hints[key], part, f"{name}.{key}", tensors, dictionary)
-                for key, part in plain.items()
-            }
+            **{key: unpack(hints[key], part, f"{name}.{key}", tensors, dictionary) for key, part in plain.items()}
         )
     return float(plain) if kind is float else plain
 

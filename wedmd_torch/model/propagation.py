@@ -30,9 +30,7 @@ def propagators(generator: Tensor, times: Tensor, readout: Tensor) -> Tensor:
 def _evenly_spaced(times: Tensor) -> bool:
     if len(times) < 8 or times.requires_grad:
         return False
-    even = torch.linspace(
-        float(times[0]), float(times[-1]), len(times), dtype=times.dtype, device=times.device
-    )
+    even = torch.linspace(float(times[0]), float(times[-1]), len(times), dtype=times.dtype, device=times.device)
     return bool((times[0] >= 0) & (times[-1] > times[0]) & ((times - even).abs().amax() <= 1e-14 * times[-1]))
 
 

@@ -94,9 +94,7 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
         raise ValueError("This model has control inputs: pass u=, with one row for each of the times.")
     inputs, dt = working_inputs(fitted, u, len(times)), fitted.record.dt
     if fitted.lift.span > 1:
-        raise ValueError(
-            "With delays and inputs, past inputs matter: use forecast(times, u=, history=, history_u=)."
-        )
+        raise ValueError("With delays and inputs, past inputs matter: use forecast(times, u=, history=, history_u=).")
     spacing = float(times.diff().median()) if len(times) > 1 else dt
     if not bool((times.diff() > 0).all()) or not 0 <= float(times[0]) <= 1.01 * max(dt, spacing):
         raise ValueError("With control inputs, times must rise from 0: the input is needed all the way.")
@@ -109,9 +107,7 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
     return Forcing.through(interpolate(times, inputs.reshape(-1, *inputs.shape[-2:]), grid), 0.0, step)
 
 
-def history_record(
-    fitted: Fitted, names: list[str], epoch: int | None, y: Any, t: Any, u: Any
-) -> tuple[Record, bool]:
+def history_record(fitted: Fitted, names: list[str], epoch: int | None, y: Any, t: Any, u: Any) -> tuple[Record, bool]:
     """Fresh samples on the model's grid and in its working units, and whether they are a batch."""
     if (u is None) != (fitted.input_channels is None):
         raise ValueError("history_u must be given with history exactly when the model has control inputs.")
@@ -119,9 +115,7 @@ def history_record(
         y = y[[*names, t] if isinstance(t, str) else names]
     if t is None and hasattr(y, "iloc") and y.index.dtype.kind in "fmM":
         t = y.index
-    record = (
-        parsed := parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)
-    ).record
+    record = (parsed := parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)).record
     inputs = fitted.input_channels
     sizes = (len(fitted.channels.center), len(inputs.center) if inputs else 0)
     found = (record.longest.values.shape[1], record.longest.inputs.shape[1])
@@ -130,9 +124,7 @@ def history_record(
             f"The model has {sizes[0]} channels and {sizes[1]} inputs; history has {found[0]} and {found[1]}."
         )
     device = fitted.channels.center.device
-    return record.map(
-        fitted.channels.encode, inputs.encode if inputs else lambda none: none.to(device)
-    ), parsed.batched
+    return record.map(fitted.channels.encode, inputs.encode if inputs else lambda none: none.to(device)), parsed.batched
 
 
 def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch: int | None) -> list[Request]:
@@ -164,9 +156,7 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
                 raise ValueError(f"u must have one row for each time, got shape {tuple(values.shape)}.")
             known = ~values.isnan().any(1)
             at, index = positions[known].unique(return_inverse=True)
-            given = GivenInputs(
-                at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known])
-            )
+            given = GivenInputs(at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known]))
         requests.append(Request(segments, positions, given))
     return requests
 
@@ -175,9 +165,7 @@ def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
     """Warn if ``values`` ``(..., d)`` left the range of the data and of the samples ``start`` ``(..., d)``."""
     center, scale = fitted.channels.center, fitted.channels.scale
     reach = (
-        DIVERGED * scale
-        + 3 * (start.detach().reshape(-1, len(center)) - center).abs().amax(0)
-        + 1e-6 * center.abs()
+        DIVERGED * scale + 3 * (start.detach().reshape(-1, len(center)) - center).abs().amax(0) + 1e-6 * center.abs()
     )
     reach = reach + 1e-6 * reach.amax() * (scale == 0)
     # One quick pass over everything settles the usual case.

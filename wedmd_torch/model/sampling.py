@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data.interpolation import interpolate
 from ..estimation.noise import covariance_root
-from .dynamics import Forcing
+from .dynamics import Forcing, inputs_at
 from .engine import Engine
 
 # The Euler-Maruyama step, in radians of the motion. Its bias in a decay rate is about half of this.
@@ -25,7 +25,7 @@ class _FittedSDE(torch.nn.Module):
         self.engine, self.forcing = engine, forcing
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
-        w = self.forcing and self.forcing(t.reshape(1, 1))
+        w = inputs_at(self.forcing, t.reshape(1, 1))
         return self.engine.flow.dynamics.field(z[None, :, None], w)[0, :, 0]
 
     def g(self, t: Tensor, z: Tensor) -> Tensor:
@@ -34,9 +34,7 @@ class _FittedSDE(torch.nn.Module):
         return root.expand(len(z), -1, -1)
 
 
-def sample_paths(
-    engine: Engine, z: Tensor, paths: int, times: Tensor, forcing: Forcing | None, seed: int
-) -> Tensor:
+def sample_paths(engine: Engine, z: Tensor, paths: int, times: Tensor, forcing: Forcing | None, seed: int) -> Tensor:
     """Paths from states ``(O, n)``, at rising ``times`` ≥ 0: working channels ``(paths * O, T, c)``."""
     import torchsde
 
@@ -50,9 +48,7 @@ def sample_paths(
     step = spacing / math.ceil(spacing * tracker.rate / STEP_ANGLE)
     steps = math.ceil(float(times[-1]) / step - 1e-6)
     if steps > MOST_STEPS:
-        raise ValueError(
-            f"These times need {steps} steps, past the limit of {MOST_STEPS}. Sample a shorter stretch."
-        )
+        raise ValueError(f"These times need {steps} steps, past the limit of {MOST_STEPS}. Sample a shorter stretch.")
     marks = torch.cat([times.new_zeros(1), (times / step).round().clamp(1, steps)]).unique() * step
     with torch.device(z.device):
         # Without dt the Brownian tree can hang, and only entropy seeds it.
@@ -61,4 +57,4 @@ def sample_paths(
         )
         path = torchsde.sdeint(_FittedSDE(engine, forcing), z, marks, bm=brownian, method="euler", dt=step)
     path = interpolate(marks, path.transpose(0, 1), times, 2)
-    return tracker.decode(path[None], forcing and forcing(times[None]))[0]
+    return tracker.decode(path[None], inputs_at(forcing, times[None]))[0]

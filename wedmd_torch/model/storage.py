@@ -47,15 +47,10 @@ def write(path: str | os.PathLike[str], fitted: Fitted, about: dict[str, Any]) -
             raise TypeError(f"The dictionary's state {key!r} is not a tensor, so it cannot be saved.")
         tensors[f"dictionary.{key}"] = value
     try:
-        header = json.dumps(
-            {"fitted": pack(fitted, "fitted", tensors), "dictionary": described, "about": about}
-        )
+        header = json.dumps({"fitted": pack(fitted, "fitted", tensors), "dictionary": described, "about": about})
     except TypeError as error:
         raise TypeError(f"model.metadata must hold only what JSON can: {error}.") from None
-    tensors = {
-        key: value.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for key, value in tensors.items()
-    }
+    tensors = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
     labels = {
         "format": FORMAT,
         "version": str(FORMAT_VERSION),
@@ -103,9 +98,7 @@ def read(path: str | os.PathLike[str], dictionary: nn.Module | None) -> tuple[Fi
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} does not follow the model file format: {error!r}.") from None
     found = _probe(fitted)
-    if found.shape != expected.shape or not torch.allclose(
-        found, expected, 1e-5, 1e-6 * float(expected.abs().amax())
-    ):
+    if found.shape != expected.shape or not torch.allclose(found, expected, 1e-5, 1e-6 * float(expected.abs().amax())):
         raise ValueError(f"The dictionary does not compute what the one saved in {path} did.")
     return fitted, about
 
@@ -130,9 +123,7 @@ def _dictionary(described: dict[str, Any], tensors: dict[str, Tensor], given: nn
             "Build the module again and pass it: wk.load(path, dictionary=module). It gets the saved weights."
         )
     weights = {
-        key.removeprefix("dictionary."): value
-        for key, value in tensors.items()
-        if key.startswith("dictionary.")
+        key.removeprefix("dictionary."): value for key, value in tensors.items() if key.startswith("dictionary.")
     }
     try:
         module.load_state_dict(weights, assign=True)

@@ -46,16 +46,12 @@ def modal_along(modes: Modes, segments: list[Segment], positions: Tensor) -> Ten
         focus = min(focus, max(segment.end - 1 for segment in segments if segment.offset <= focus))
         start, stop = max(first, math.floor(focus) - reach + 1), min(last + 1, math.floor(focus) + reach + 1)
         fitting = modes if anchor == 0 else modes.without_carry()
-        part = fitting.forecast(
-            dense(segments, start, stop)[None], positions[near] - (stop - 1), focus - (stop - 1)
-        )
+        part = fitting.forecast(dense(segments, start, stop)[None], positions[near] - (stop - 1), focus - (stop - 1))
         values[near] += (1 - (back[near] - anchor).abs())[:, None] * part[0]
     return values
 
 
-def tracked_along(
-    tracker: Tracker, segments: list[Segment], positions: Tensor, given: GivenInputs | None
-) -> Tensor:
+def tracked_along(tracker: Tracker, segments: list[Segment], positions: Tensor, given: GivenInputs | None) -> Tensor:
     """Smooth within segments, and forecast from the end of each until the next begins."""
     span = tracker.lift.span
     usable = [segment for segment in segments if len(segment) >= span]
@@ -112,28 +108,18 @@ def _future_inputs(segment: Segment, steps: float, given: GivenInputs | None, la
     grid = torch.arange(1, math.ceil(steps - EDGE) + 1, dtype=at.dtype, device=at.device)
     gaps = at[at >= 0].diff()
     longest = max(BRIDGED_STEPS[1], 2 * float(gaps[1:].median()) if len(gaps) > 1 else 0.0)
-    if float(at[-1]) >= steps - BRIDGED_STEPS[0] * (given is not None) - EDGE and bool(
-        (gaps <= longest).all()
-    ):
+    if float(at[-1]) >= steps - BRIDGED_STEPS[0] * (given is not None) - EDGE and bool((gaps <= longest).all()):
         even = bool((gaps <= 3 * gaps.amin()).all()) if len(gaps) else True
-        return (
-            interpolate(at, known, grid.clamp_max(float(at[-1]) + 1), 4 if even else 2)
-            if len(grid)
-            else known[:0]
-        )
+        return interpolate(at, known, grid.clamp_max(float(at[-1]) + 1), 4 if even else 2) if len(grid) else known[:0]
     if not later:
         problem = "" if given is None else "; the u given leaves part of that stretch out"
         raise ValueError(
             "This model has control inputs: to forecast, pass u= with one row for each of the times, and let the "
             f"times run from the last sample on{problem}."
         )
-    warnings.warn(
-        "The input is not known in a gap of the record; it is taken to change linearly.", FitWarning, 2
-    )
+    warnings.warn("The input is not known in a gap of the record; it is taken to change linearly.", FitWarning, 2)
     ends = at.new_tensor([0, later[0].offset - segment.end + 1])
-    return interpolate(
-        ends, torch.cat([segment.inputs[-1:], later[0].inputs[:1]]).double(), grid.clamp_max(ends[1])
-    )
+    return interpolate(ends, torch.cat([segment.inputs[-1:], later[0].inputs[:1]]).double(), grid.clamp_max(ends[1]))
 
 
 def _denoised(tracker: Tracker, segment: Segment, positions: Tensor) -> Tensor:
@@ -148,9 +134,7 @@ def _denoised(tracker: Tracker, segment: Segment, positions: Tensor) -> Tensor:
         part = segment.cut(stop - stretch - margin - tracker.lift.span, stop + margin)
         _, z, w = tracker.lift.of(part)
         forcing = Forcing.through(w[None], (1 - len(z)) * tracker.dt, tracker.dt)
-        values[number == back] = tracker.denoise(
-            z, forcing, (positions[number == back] - part.end + 1) * tracker.dt
-        )
+        values[number == back] = tracker.denoise(z, forcing, (positions[number == back] - part.end + 1) * tracker.dt)
     return values
 
 

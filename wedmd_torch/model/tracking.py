@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from ..data.record import Record
+from ..dictionaries import MonomialDictionary
 from ..estimation.lift import Lift, map_regressors, with_inputs
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
-from .dynamics import STEP_ANGLE, Dynamics, Forcing, StepControl, hermite, times_each
+from .dynamics import STEP_ANGLE, Dynamics, Forcing, StepControl, hermite, inputs_at, times_each
 from .fitted import Settings
 from .kalman import Chain
 
@@ -66,16 +67,16 @@ class Tracker:
         scale = x.std(1).amax(0) if flow else x.new_ones(x.shape[-1])
         scale = torch.where(scale > 1e-12 * x.abs().amax((0, 1)), scale, x.abs().amax((0, 1)).clamp_min(1.0))
         speeds = (tracker.dynamics.field(x, w) / scale).square().mean(1).sqrt()
-        rate = float(
-            (speeds.amax(-1) if flow else speeds.square().mean(-1).sqrt()).nanmedian().nan_to_num(0.0)
-        )
+        rate = float((speeds.amax(-1) if flow else speeds.square().mean(-1).sqrt()).nanmedian().nan_to_num(0.0))
         rate = min(max(rate, 1 / (len(record.longest) * record.dt)), math.pi / record.dt)
         return replace(tracker, noise=noise, scale=scale, rate=rate)
 
     @cached_property
     def dynamics(self) -> Dynamics:
         if self.settings.forecaster == "flow":
-            return Dynamics(self.operator.drift, self.lift.dictionary, self.lift.bilinear)
+            dictionary = self.lift.dictionary
+            terms = dictionary.few if type(dictionary) is MonomialDictionary else dictionary
+            return Dynamics(self.operator.drift, terms, self.lift.bilinear)
         return Dynamics(self.operator.reduced(self.lift.bilinear), None, self.lift.bilinear)
 
     def observe(self, z: Tensor, *, noisy: bool = True) -> Tensor:
@@ -89,11 +90,7 @@ class Tracker:
         """The tracked state as working channels."""
         lift, operator = self.lift, self.operator
         if self.settings.forecaster == "flow":
-            return (
-                x
-                if lift.embedding.is_identity
-                else times_each(self.dynamics.regressors(x, w), operator.readout)
-            )
+            return x if lift.embedding.is_identity else times_each(self.dynamics.regressors(x, w), operator.readout)
         if lift.decoder is not None:
             return lift.decoder(times_each(x, operator.projector))
         readout = map_regressors(operator.projector, operator.readout, lift.bilinear)
@@ -106,15 +103,9 @@ class Tracker:
         identity = torch.eye(len(self.scale), dtype=self.scale.dtype, device=self.scale.device)
         level = measurement.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
         # Differences cannot see the smooth noise of delay coordinates; it is about equal in all of them.
-        shape = (
-            measurement if self.lift.span == 1 else level * identity * (self.scale.mean() / self.scale) ** 2
-        )
+        shape = measurement if self.lift.span == 1 else level * identity * (self.scale.mean() / self.scale) ** 2
         root = self.scale[:, None] * torch.linalg.cholesky_ex(shape + (1e-6 * level + 1e-18) * identity).L
-        process = (
-            identity.expand_as(root)
-            * self.dt
-            / min(max(self.settings.memory, self.dt / 8), 1e7 * self.dt) ** 2
-        )
+        process = identity.expand_as(root) * self.dt / min(max(self.settings.memory, self.dt / 8), 1e7 * self.dt) ** 2
         if self.settings.process_noise:
             inverse = torch.linalg.inv_ex(root).inverse
             process = process + inverse @ self.noise.process @ inverse.mT
@@ -137,11 +128,7 @@ class Tracker:
         """States ``([B,] O, T, n)`` as nodes ``(B, O, K, ·)``, with their times ``(1, K)`` and their block length."""
         block = self.block(z.shape[-2])
         count = z.shape[-2] // block
-        nodes = (
-            self.observe(z.reshape(-1, *z.shape[-3:])[:, :, -count * block :])
-            .unflatten(2, (count, block))
-            .mean(3)
-        )
+        nodes = self.observe(z.reshape(-1, *z.shape[-3:])[:, :, -count * block :]).unflatten(2, (count, block)).mean(3)
         if block > 1:
             # The mean of a block lies off its centre by the curvature, which the neighbours give.
             bend = nodes.diff(2, dim=2)
@@ -170,7 +157,7 @@ class Tracker:
         )
         c, y = (moved - around[:, :, 1:])[..., None], (nodes - around)[..., None]
         if sensitive:
-            terms = self.dynamics.regressors(around, forcing and forcing(times))[..., None, :, None]
+            terms = self.dynamics.regressors(around, inputs_at(forcing, times))[..., None, :, None]
             identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
             pushes = duration / 2 * (terms[:, :, :-1] * A[..., None, :] + terms[:, :, 1:] * identity[:, None])
             c = torch.cat([c, pushes.flatten(-2)], -1)
@@ -178,9 +165,7 @@ class Tracker:
         A, c, y = (part.movedim(2, 0) for part in (A, c, y))
         return Chain(inverse @ A @ root, inverse @ c, process[:, None] * duration * block, inverse @ y), root
 
-    def smoothed(
-        self, nodes: Tensor, times: Tensor, block: int, forcing: Forcing | None, passes: int
-    ) -> Tensor:
+    def smoothed(self, nodes: Tensor, times: Tensor, block: int, forcing: Forcing | None, passes: int) -> Tensor:
         """The most likely path through ``nodes``, after that many linearisations."""
         path = nodes
         for _ in range(passes if nodes.shape[2] > 1 and self.reach() > 1 else 0):
@@ -189,9 +174,7 @@ class Tracker:
             path = torch.where(better.isfinite().all((2, 3), keepdim=True), better, path)
         return path
 
-    def state(
-        self, z: Tensor, forcing: Forcing | None, *, careful: bool = True
-    ) -> tuple[Tensor, Tensor, float]:
+    def state(self, z: Tensor, forcing: Forcing | None, *, careful: bool = True) -> tuple[Tensor, Tensor, float]:
         """The last node's state ``(B, O, ·)`` given states ``([B,] O, T, n)``; its covariance; and its time."""
         nodes, times, block = self.nodes(z[..., -self.reach() :, :])
         if nodes.shape[2] == 1:
@@ -211,10 +194,8 @@ class Tracker:
     ) -> Tensor:
         """From states ``(B, O, ·)`` at time ``start`` to working channels ``(B, O, len(leads), c)``."""
         shifted = forcing and replace(forcing, start=forcing.start - start)
-        path = self.dynamics.advance(
-            x, leads - start, shifted, self.rate, self.scale, control or StepControl()
-        )
-        return self.decode(path, forcing and forcing(leads[None]))
+        path = self.dynamics.advance(x, leads - start, shifted, self.rate, self.scale, control or StepControl())
+        return self.decode(path, inputs_at(forcing, leads[None]))
 
     def denoise(self, z: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
         """Working channels ``(len(at), c)`` at times ``at`` ≤ 0 within states ``(T, n)``, for a batch of one."""
@@ -222,7 +203,5 @@ class Tracker:
         path = self.smoothed(nodes, times, block, forcing, 1 if self.dynamics.terms is None else 2)
         if path.shape[2] == 1:
             return self.forecast(path[:, :, 0], float(times[0, 0]), at, forcing)[0, 0]
-        slopes = self.dynamics.field(path, forcing and forcing(times))
-        return self.decode(hermite(times[None], path, slopes, at[None, None]), forcing and forcing(at[None]))[
-            0, 0
-        ]
+        slopes = self.dynamics.field(path, inputs_at(forcing, times))
+        return self.decode(hermite(times[None], path, slopes, at[None, None]), inputs_at(forcing, at[None]))[0, 0]

@@ -58,9 +58,7 @@ class Candidate:
             gap=old.gap * factor,
         )
         if lift.span > 1:
-            embedding, inputs = (
-                replace(e, spacing=e.spacing * factor) for e in (lift.embedding, lift.input_embedding)
-            )
+            embedding, inputs = (replace(e, spacing=e.spacing * factor) for e in (lift.embedding, lift.input_embedding))
             lift = replace(lift, embedding=embedding, input_embedding=inputs)
         return replace(self, lift=lift, windows=windows)
 

@@ -40,7 +40,7 @@ def finish(
         flow = replace(candidate.settings, forecaster="flow")
         refined = refined_drift(Tracker.of(lift, operator.repeated(1), flow, windows, record, count), record)
         if refined is not None:
-            operator, scatter = operator.with_drift(refined[0], lift), refined[1]
+            operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
     spectrum = Spectrum.of(operator.generator)
     kept = candidate.kept_modes(spectrum, operator, record)
     eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, record)
@@ -94,12 +94,8 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
     }
     notes, warnings = [], []
     if rank < size:
-        cause = (
-            "have too weak an instrument, or are redundant" if causal else "are redundant on these samples"
-        )
-        notes.append(
-            f"{size - rank} of {size} directions of the dictionary {cause}; they have no eigenvalue."
-        )
+        cause = "have too weak an instrument, or are redundant" if causal else "are redundant on these samples"
+        notes.append(f"{size - rank} of {size} directions of the dictionary {cause}; they have no eigenvalue.")
     if fitted.fitted_windows <= len(fitted.operator.coefficients):
         warnings.append(
             f"Only {fitted.fitted_windows} windows determine {len(fitted.operator.coefficients)} coefficients of each "

@@ -116,15 +116,11 @@ def fit(
     report("done", 1.0)
     for message in summary["warnings"]:
         warnings.warn(message, FitWarning, stacklevel=3)
-    about = About(
-        names, input_names, data.batched, str(data.dtype).removeprefix("torch."), data.epoch, summary
-    )
+    about = About(names, input_names, data.batched, str(data.dtype).removeprefix("torch."), data.epoch, summary)
     return KoopmanModel(fitted, about, data.device)
 
 
-def _fit_as_told(
-    data: Parsed, units: Units, options: Options, progress: Progress
-) -> tuple[Fitted, dict[str, Any]]:
+def _fit_as_told(data: Parsed, units: Units, options: Options, progress: Progress) -> tuple[Fitted, dict[str, Any]]:
     record = retained(data.record, units, (options.delays or 0) + 1)
     noise = None if options.estimator == "least_squares" else ProcessNoise.find(record)
     progress("fitting", 0.0)
@@ -136,9 +132,7 @@ def _fit_as_told(
     return fitted, summary
 
 
-def _fit_by_search(
-    data: Parsed, units: Units, options: Options, progress: Progress
-) -> tuple[Fitted, dict[str, Any]]:
+def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progress) -> tuple[Fitted, dict[str, Any]]:
     progress("looking at the data", 0.0)
     counted = options.support != "validation" or options.delays or options.instrument or options.gap
     pilot = Pilot.of(data.record, units, may_coarsen=not counted)
@@ -163,9 +157,7 @@ def _fit_by_search(
     progress("fitting the whole record", 0.9)
     if validation is None or not trials:
         fitted, summary = _final(_by_rule(rules).at_full_rate(pilot.factor), data, units)
-        summary["warnings"].append(
-            "The record is too short to hold any of it out, so the model is not validated."
-        )
+        summary["warnings"].append("The record is too short to hold any of it out, so the model is not validated.")
     else:
         # More samples can bring in a growing mode that no fold had. The runner-up then takes over.
         for trial in [*trials[:MOST_REFITS], trials[0]]:
@@ -183,9 +175,7 @@ def _by_rule(rules: Rules) -> Candidate:
     options, record = rules.options, rules.record
     like = record.longest.values
     span = (options.delays or 0) + 1
-    dictionary = (
-        monomials(like.shape[1] * span, 1, like) if options.dictionary is None else options.dictionary
-    )
+    dictionary = monomials(like.shape[1] * span, 1, like) if options.dictionary is None else options.dictionary
     bilinear = options.dictionary is not None and options.forecaster != "flow" and span == 1
     lift = Lift(
         dictionary,
@@ -208,9 +198,7 @@ def _final(candidate: Candidate, data: Parsed, units: Units) -> tuple[Fitted, di
     if factor is None:
         subject = "the record" if len(record.segments) == 1 else "the longest unbroken stretch"
         raise ValueError(
-            windows.too_short(
-                len(record.longest) - lift.span + 1, subject + " less its delays" * (lift.span > 1)
-            )
+            windows.too_short(len(record.longest) - lift.span + 1, subject + " less its delays" * (lift.span > 1))
         )
     kept = retained(record, units, lift.span)
     fitted = finish(candidate, factor, kept, units, kept.samples < record.samples, RANK_TOLERANCE[data.dtype])

@@ -44,9 +44,7 @@ class Folds:
         # Each row is a step that has a fair history in its own segment, and that segment's number.
         needed = len(record.longest) // 4
         places = [_places(group, needed) for group in groups]
-        usable = [
-            i for i, place in enumerate(places) if len(place) and 3 * sum(map(len, groups[i])) >= longest
-        ]
+        usable = [i for i, place in enumerate(places) if len(place) and 3 * sum(map(len, groups[i])) >= longest]
         if not usable or len(record.longest) < SHORTEST:
             return None
         whole = len(usable) >= MANY_TRAJECTORIES
@@ -64,9 +62,7 @@ class Folds:
                 else:
                     first = max(0.55 * total, total - max(8, 2 * origins) * horizon)
                     width = max(0.0, total - 0.6 * horizon - first) / (FOLDS - 0.25)
-                    marks = (
-                        first + width * fold + np.linspace(0, min(0.75 * width, origins * horizon / 3), each)
-                    )
+                    marks = first + width * fold + np.linspace(0, min(0.75 * width, origins * horizon / 3), each)
                 rows = places[i][np.searchsorted(places[i][:, 0], marks).clip(0, len(places[i]) - 1)]
                 found += [Origin(groups[i][number], int(stop)) for _, stop, number in rows]
                 limit[i] = 0 if whole else int(rows[0, 1])
@@ -101,8 +97,7 @@ class Folds:
         """The measured values ``(folds, origins, leads, c)``; NaN where there are none."""
         groups = self.record.trajectories()
         rows = [
-            [dense(groups[o.segment.trajectory], o.stop, o.stop + self.horizon) for o in fold]
-            for fold in self.origins
+            [dense(groups[o.segment.trajectory], o.stop, o.stop + self.horizon) for o in fold] for fold in self.origins
         ]
         truth = torch.stack([torch.stack(fold) for fold in rows])[:, :, self.leads - 1]
         if self.record.longest.inputs.shape[1]:

@@ -34,9 +34,7 @@ class Delays:
         channels = record.longest.values.shape[1]
         spacing = 1 if exact else math.ceil(span / min(MOST_TAPS, max(6, MOST_STACKED // channels)))
         taps = span // spacing
-        embedding, spreads = Embedding.principal(
-            [s.values for s in record.segments], taps, spacing, detrend=detrended
-        )
+        embedding, spreads = Embedding.principal([s.values for s in record.segments], taps, spacing, detrend=detrended)
         inputs = Embedding(taps, spacing)
         if record.longest.inputs.shape[1] and taps > 1:
             inputs, sizes = Embedding.principal([s.inputs for s in record.segments], taps, spacing)
@@ -47,14 +45,10 @@ class Delays:
     def ranks(self) -> list[int]:
         """Ranks after which the spread falls most, which keeps the two halves of an oscillation together."""
         sizes = self.spreads.tolist()
-        most = min(
-            MOST_RANK, len(sizes), max(4, (_above_floor(self.spreads, MOST_RANK, 1e-6) or MOST_RANK) + 2)
-        )
+        most = min(MOST_RANK, len(sizes), max(4, (_above_floor(self.spreads, MOST_RANK, 1e-6) or MOST_RANK) + 2))
         after = [*sizes[1:], 1e-3 * sizes[-1] if len(sizes) < self.embedding.taps else sizes[-1]]
         chosen: list[int] = []
-        for rank in sorted(
-            range(1, most + 1), key=lambda rank: after[rank - 1] / max(sizes[rank - 1], 1e-300)
-        ):
+        for rank in sorted(range(1, most + 1), key=lambda rank: after[rank - 1] / max(sizes[rank - 1], 1e-300)):
             if len(chosen) < 5 and all(abs(rank - other) >= 0.2 * max(rank, other) for other in chosen):
                 chosen.append(rank)
         return sorted(chosen)
@@ -64,9 +58,7 @@ def _above_floor(spreads: Tensor, most: int, least: float) -> int:
     """How many of ``spreads`` stand clear of their flat tail; 0 if there is no such tail to compare with."""
     if len(spreads) < 12:
         return 0
-    return min(
-        most, int((spreads > torch.maximum(1.5 * spreads[3 * len(spreads) // 4], least * spreads[0])).sum())
-    )
+    return min(most, int((spreads > torch.maximum(1.5 * spreads[3 * len(spreads) // 4], least * spreads[0])).sum()))
 
 
 def spans_to_try(scales: Timescales, longest: int, controlled: bool) -> list[int]:
@@ -74,9 +66,7 @@ def spans_to_try(scales: Timescales, longest: int, controlled: bool) -> list[int
     if longest < 3:
         return []
     high = min(longest, 24 * scales.slow)
-    low = min(
-        high / 2, max(4.0, scales.slow / 16, min(scales.fast, scales.slow) * (0.25 if controlled else 0.75))
-    )
+    low = min(high / 2, max(4.0, scales.slow / 16, min(scales.fast, scales.slow) * (0.25 if controlled else 0.75)))
     rungs = min(6, 1 + math.ceil(math.log(high / low) / math.log(2.2)))
     return sorted({max(3, round(low * (high / low) ** (k / (rungs - 1)))) for k in range(rungs)})
 

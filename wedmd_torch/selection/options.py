@@ -52,31 +52,23 @@ class Options:
         forecaster = one_of("forecaster", forecaster, ("auto", *FORECASTERS))
         if max_mode_error is not None:
             if forecaster not in ("auto", "modal"):
-                raise ValueError(
-                    f"max_mode_error filters the modal forecaster, but forecaster={forecaster!r}."
-                )
+                raise ValueError(f"max_mode_error filters the modal forecaster, but forecaster={forecaster!r}.")
             forecaster = "modal"
         if instrument is not None or gap is not None:
             if estimator == "least_squares":
-                raise ValueError(
-                    "instrument and gap belong to the causal estimator, but estimator='least_squares'."
-                )
+                raise ValueError("instrument and gap belong to the causal estimator, but estimator='least_squares'.")
             estimator = "causal"
         if isinstance(delays, str):
             one_of("delays", delays, ("auto",))
             delays = None if dictionary is None else 0
         return cls(
             dictionary,
-            one_of("support", support, SUPPORT_RULES)
-            if isinstance(support, str)
-            else positive("support", support),
+            one_of("support", support, SUPPORT_RULES) if isinstance(support, str) else positive("support", support),
             fraction("overlap", overlap),
             fraction("tau", tau),
             None if estimator == "auto" else estimator,
             None if forecaster == "auto" else forecaster,
-            max_mode_error
-            if max_mode_error in (None, float("inf"))
-            else positive("max_mode_error", max_mode_error),
+            max_mode_error if max_mode_error in (None, float("inf")) else positive("max_mode_error", max_mode_error),
             None if delays is None else count("delays", delays),
             None if horizon is None else positive("horizon", horizon),
             None if instrument is None else positive("instrument", instrument),
@@ -87,12 +79,7 @@ class Options:
     def is_complete(self) -> bool:
         """Whether nothing is left that held-out forecasts would have to choose."""
         filtered = self.forecaster != "modal" or self.max_mode_error is not None
-        return (
-            self.dictionary is not None
-            and self.support != "validation"
-            and bool(self.forecaster)
-            and filtered
-        )
+        return self.dictionary is not None and self.support != "validation" and bool(self.forecaster) and filtered
 
     def allows(self, forecaster: str) -> bool:
         """Whether ``forecaster`` may be chosen."""
@@ -111,6 +98,4 @@ class Options:
         """
         length = length if self.instrument is None else whole_samples(self.instrument, windows.dt)
         gap = gap if self.gap is None else whole_samples(self.gap, windows.dt)
-        return replace(
-            windows, instrument=max(1, length), gap=gap + span - 1 + INTERPOLATION_REACH * interpolated
-        )
+        return replace(windows, instrument=max(1, length), gap=gap + span - 1 + INTERPOLATION_REACH * interpolated)

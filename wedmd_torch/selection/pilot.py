@@ -71,9 +71,7 @@ def _in_canonical_order(record: Record, units: Units) -> Record:
     if len(groups) == 1:
         return record
     heads = [units.channels.encode(group[0].values[:16]).square().sum() for group in groups]
-    keys = [
-        (sum(map(len, group)), head) for group, head in zip(groups, torch.stack(heads).tolist(), strict=True)
-    ]
+    keys = [(sum(map(len, group)), head) for group, head in zip(groups, torch.stack(heads).tolist(), strict=True)]
     return _chosen(record, sorted(range(len(groups)), key=lambda i: keys[i]))
 
 
@@ -87,7 +85,5 @@ def _sample(record: Record, samples: int, most: int) -> Record:
 
 def _chosen(record: Record, numbers: list[int]) -> Record:
     groups = record.trajectories()
-    segments = [
-        replace(segment, trajectory=new) for new, old in enumerate(numbers) for segment in groups[old]
-    ]
+    segments = [replace(segment, trajectory=new) for new, old in enumerate(numbers) for segment in groups[old]]
     return replace(record, segments=segments, starts=[record.starts[old] for old in numbers])

@@ -6,6 +6,7 @@ over the whole record pins a frequency down much better, given a start close eno
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,18 +27,14 @@ MOST_STRETCH_NODES = 1024
 DRAWS = 32
 
 
-def refined_eigenvalues(
-    eigenvalues: Tensor, kept: Tensor, settings: Settings, record: Record, steady: bool
-) -> Tensor:
+def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, record: Record, steady: bool) -> Tensor:
     """Variable projection: the kept eigenvalues whose modes best fit the samples within the memory."""
     modes = Modes.of(eigenvalues[kept], settings, record.dt)
     if len(modes.rates) == 0:
         return eigenvalues
     groups = sorted(filter(None, record.trajectories()), key=lambda parts: parts[0].offset - parts[-1].end)
     length = min(modes.reach(), groups[0][-1].end - groups[0][0].offset)
-    samples = torch.stack(
-        [dense(parts, parts[-1].end - length, parts[-1].end) for parts in groups[:MOST_TRAJECTORIES]]
-    )
+    samples = torch.stack([dense(parts, parts[-1].end - length, parts[-1].end) for parts in groups[:MOST_TRAJECTORIES]])
     waves = modes.rates.imag != 0
     free = torch.cat([~(waves & steady), waves])
     if steady:
@@ -83,14 +80,23 @@ def _normal_equations(fit: Amplitudes, nodes: Nodes, waves: Tensor) -> tuple[Ten
     return (change.mT @ inner[:, None] @ change).sum((0, 1)), slope.sum((0, 1))[:, 0]
 
 
+class RefinedDrift(NamedTuple):
+    """A ``drift`` ``(F, n)``, draws of its error, and the χ² ``misfit`` of its ``count`` innovations."""
+
+    drift: Tensor
+    scatter: Tensor
+    misfit: float
+    count: int
+
+
 def can_refine_drift(tracker: Tracker, samples: int) -> bool:
     """Whether all of a record of ``samples`` fits. On a part, refinement would lose more than it gains."""
     _, regressors, states = tracker.operator.drift.shape
     return samples // tracker.block(samples) * regressors * states**2 <= MOST_SENSITIVITIES
 
 
-def refined_drift(tracker: Tracker, record: Record) -> tuple[Tensor, Tensor] | None:
-    """The drift ``(F, n)`` of greatest likelihood for a ``flow`` tracker of one operator, and draws of its error.
+def refined_drift(tracker: Tracker, record: Record) -> RefinedDrift | None:
+    """The drift of greatest likelihood, for a ``flow`` tracker of one operator.
 
     The likelihood is that of the filter's innovations. The path starts at the data, not at a simulation, so a
     poor first drift does no harm. Coefficients of a nonlinear drift that the data cannot tell from zero become
@@ -113,15 +119,15 @@ def refined_drift(tracker: Tracker, record: Record) -> tuple[Tensor, Tensor] | N
         problem = _Quadratic((rows.T @ rows).cpu().numpy(), drift.cpu().numpy(), len(rows))
         settled = problem.gain(free) < 1.0 and number > 0
         if not pruned and (settled or number >= MOST_STEPS // 2):
-            free, pruned, settled = problem.pruned(), True, False
+            free, pruned, settled = problem.pruned(math.log(z.numel())), True, False
         step = drift.new_tensor(problem.step(free))
         drift = drift + step
-        path = path + (root @ (smoothed @ torch.cat([step.new_ones(1), step]))[..., None])[..., 0].movedim(
-            0, 2
-        )
+        path = path + (root @ (smoothed @ torch.cat([step.new_ones(1), step]))[..., None])[..., 0].movedim(0, 2)
         if settled:
             shape = tracker.operator.drift.shape[1:]
-            return drift.view(shape), drift.new_tensor(problem.draws(free)).view(DRAWS, *shape)
+            scatter = drift.new_tensor(problem.draws(free)).view(DRAWS, *shape)
+            drift = drift * drift.new_tensor(free)
+            return RefinedDrift(drift.view(shape), scatter, float(rows[:, 0].square().sum()), len(rows))
     return None
 
 
@@ -150,15 +156,13 @@ class _Quadratic:
     def __init__(self, gram: np.ndarray, drift: np.ndarray, count: int) -> None:
         self.scale = np.sqrt(np.diag(gram)[1:]) + 1e-150
         self.curvature = gram[1:, 1:] / self.scale / self.scale[:, None] + 1e-12 * np.eye(len(drift))
-        self.slope, self.drift, self.count = gram[1:, 0] / self.scale, drift * self.scale, count
+        self.slope, self.drift = gram[1:, 0] / self.scale, drift * self.scale
         least = gram[0, 0] - self.slope @ np.linalg.solve(self.curvature, self.slope)
         self.variance = max(least, 1e-12 * gram[0, 0], 1e-300) / (count - len(drift))
 
     def _step(self, free: np.ndarray) -> np.ndarray:
         step = -self.drift * ~free
-        step[free] = -np.linalg.solve(
-            self.curvature[free][:, free], (self.slope + self.curvature @ step)[free]
-        )
+        step[free] = -np.linalg.solve(self.curvature[free][:, free], (self.slope + self.curvature @ step)[free])
         return step
 
     def step(self, free: np.ndarray) -> np.ndarray:
@@ -170,14 +174,14 @@ class _Quadratic:
         step = self._step(free)
         return float(step @ self.curvature @ step / self.variance)
 
-    def pruned(self) -> np.ndarray:
-        """Backward elimination under the Bayesian information criterion."""
+    def pruned(self, threshold: float) -> np.ndarray:
+        """Which coefficients stay free, when the weakest is dropped for as long as its χ² is below ``threshold``."""
         free = np.ones(len(self.drift), dtype=bool)
         best, covariance = self.drift + self._step(free), np.linalg.inv(self.curvature)
         while free.sum() > 1:
             evidence = np.where(free, best**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
             weakest = int(evidence.argmin())
-            if evidence[weakest] > self.variance * math.log(self.count):
+            if evidence[weakest] > self.variance * threshold:
                 break
             column = covariance[:, weakest] / covariance[weakest, weakest]
             best, covariance = (

@@ -56,9 +56,7 @@ class Rules:
         elif options.support == "corner":
             widths = [supports.corner(record, options.tau)]
         elif options.support == "validation":
-            widths = supports.half_widths_to_try(
-                record, Timescales.of(record), options.tau, len(record.longest)
-            )[:1]
+            widths = supports.half_widths_to_try(record, Timescales.of(record), options.tau, len(record.longest))[:1]
         else:
             widths = [0]
         found = [options.windows(record.dt, width) for width in widths]
@@ -74,6 +72,4 @@ class Rules:
         else:
             settings = Settings(forecaster, 2 * windows.support * (lift.span == 1), process_noise=True)
         unblurred = self.options.dictionary is None or windows.instrument > 0
-        return Candidate(
-            lift, windows, settings, max_mode_error=self.options.max_mode_error, unblurred=unblurred
-        )
+        return Candidate(lift, windows, settings, max_mode_error=self.options.max_mode_error, unblurred=unblurred)

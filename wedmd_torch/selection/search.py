@@ -34,6 +34,8 @@ EXTRA = 0.03
 NO_MODES = 0.25
 # Least squares is known to be biased where process noise was found, which short forecasts barely show.
 BIASED = 0.4
+# The noise-free path of an SDE is not its conditional mean.
+NOT_THE_MEAN = 0.1
 
 MOST_TERMS = 130
 MOST_FLOW_STATES = 12
@@ -55,6 +57,7 @@ class Search:
         self.horizon = validation.folds.horizon * self.dt
         self.period = pilot.timescales.slow * self.dt
         self.samples = validation.folds.shortest_training
+        self.explained: Trial | None = None
         self.modal = self.options.allows("modal") and not self.controlled
 
     def run(self) -> list[Trial]:
@@ -65,6 +68,8 @@ class Search:
             self._given_dictionary()
         elif not options.delays:
             self._channels_as_state()
+        if self.explained is not None:
+            return [self.explained, *self.validation.ranked()]
         settled = bool(self.validation.trials) and self.validation.at_noise_level(self.validation.ranked()[0])
         if options.dictionary is None and not settled:
             if self.modal and not options.delays and options.max_mode_error is None:
@@ -81,10 +86,10 @@ class Search:
         """A candidate with the likeliest settings for its forecaster."""
         biased = self.rules.process_noise is not None and not (windows.instrument and lift.span == 1)
         candidate = self.rules.candidate(lift, windows, forecaster)
+        if windows.instrument and forecaster == "flow":
+            penalty += NOT_THE_MEAN
         if forecaster == "modal":
-            candidate = candidate.with_settings(
-                memory=max(self.horizon, lift.span * self.dt), process_noise=False
-            )
+            candidate = candidate.with_settings(memory=max(self.horizon, lift.span * self.dt), process_noise=False)
         return replace(candidate, penalty=penalty + BIASED * biased + MODAL * (forecaster == "modal"))
 
     def _windows(self, lift: Lift) -> list[Windows]:
@@ -93,15 +98,9 @@ class Search:
             return [self.rules.windows(lift, self.record, self.options.estimator == "causal")]
         widths = [supports.half_width_for(self.record, lift, self.samples)]
         if lift.span == 1:
-            widths = supports.half_widths_to_try(
-                self.record, self.pilot.timescales, self.options.tau, self.samples
-            )
+            widths = supports.half_widths_to_try(self.record, self.pilot.timescales, self.options.tau, self.samples)
         windows = [self.options.windows(self.dt, width) for width in widths]
-        return (
-            [self.rules.instrumented(w, lift) for w in windows]
-            if self.options.estimator == "causal"
-            else windows
-        )
+        return [self.rules.instrumented(w, lift) for w in windows] if self.options.estimator == "causal" else windows
 
     def _tracked(self, order: int) -> str | None:
         """The forecaster that integrates a polynomial model best. At order 1 the two are the same."""
@@ -112,9 +111,7 @@ class Search:
         dictionary, options = self.options.dictionary, self.options
         assert dictionary is not None and options.delays is not None
         embedding, inputs = embedding_for(dictionary, self.record, options.delays)
-        lifts = [
-            Lift(dictionary, embedding, inputs, bilinear) for bilinear in (False, True)[: 1 + self.controlled]
-        ]
+        lifts = [Lift(dictionary, embedding, inputs, bilinear) for bilinear in (False, True)[: 1 + self.controlled]]
         small = embedding.size(self.like.shape[1]) <= MOST_FLOW_STATES or options.forecaster == "flow"
         names = [name for name in ("linear", "flow")[: 1 + small] if options.allows(name)]
         for lift in lifts:
@@ -124,9 +121,7 @@ class Search:
                 if options.estimator == "causal":
                     continue
             for name in names + ["modal"] * self.modal:
-                trial = self._best(
-                    self._candidate(lift, w, name, EXTRA * lift.bilinear) for w in self._windows(lift)
-                )
+                trial = self._best(self._candidate(lift, w, name, EXTRA * lift.bilinear) for w in self._windows(lift))
                 self._polish(trial)
 
     def _channels_as_state(self) -> None:
@@ -136,7 +131,7 @@ class Search:
             if self.options.estimator == "causal":
                 return
         best = self._polynomials(Embedding(), Embedding(), size, 0.0)
-        if size > 2 and not (best and self.validation.at_noise_level(best)):
+        if size > 2 and not (self.explained or (best and self.validation.at_noise_level(best))):
             # Channels may be redundant: noisy views of fewer states.
             reduced = Delays.of(self.record, 1)
             for rank in [rank for rank in reduced.ranks if rank < size][:4]:
@@ -155,27 +150,19 @@ class Search:
                 : 2 if degree == order > 1 else 1
             ]
             if degree == order or names == ["linear"]:
-                self._best(
-                    self._candidate(lift, windows, name, REDUCED * (degree != order)) for name in names
-                )
+                self._best(self._candidate(lift, windows, name, REDUCED * (degree != order)) for name in names)
 
-    def _polynomials(
-        self, embedding: Embedding, inputs: Embedding, size: int, penalty: float
-    ) -> Trial | None:
+    def _polynomials(self, embedding: Embedding, inputs: Embedding, size: int, penalty: float) -> Trial | None:
         """Support, then order, then memory and refinement, for one state."""
         top = highest_order(size, min(MOST_TERMS, self.record.samples // 12))
-        lifts = {
-            order: Lift(monomials(size, order, self.like), embedding, inputs) for order in range(1, top + 1)
-        }
+        lifts = {order: Lift(monomials(size, order, self.like), embedding, inputs) for order in range(1, top + 1)}
 
         def tracked(order: int, windows: Windows) -> list[Candidate]:
             name = self._tracked(order) or "modal"
             return [self._candidate(lifts[order], windows, name, penalty + PER_ORDER * (order - 1))]
 
         first = min(3, top)
-        options = [
-            windows for windows in self._windows(lifts[first]) if self.validation.fits(lifts[first], windows)
-        ]
+        options = [windows for windows in self._windows(lifts[first]) if self.validation.fits(lifts[first], windows)]
         if not options:
             return None
         if min(self.validation.unexplained(tracked(first, windows)[0]) for windows in options) > 0.6:
@@ -185,6 +172,15 @@ class Search:
         if best is None:
             return None
         windows = best.candidate.windows
+        if self.rules.is_noisy and self.options.estimator is None and self._tracked(1) and embedding.is_identity:
+            orbit = self.validation.likeliest([c for order in range(1, first + 1) for c in tracked(order, windows)])
+            if orbit is not None:
+                trial = self.validation.run(
+                    replace(orbit.with_settings(memory=math.inf, process_noise=False), refined=True)
+                )
+                if trial is not None and self.validation.at_noise_level(trial, slack=2.0):
+                    self.explained = trial
+                    return trial
         lower = self._best(c for order in range(1, first) for c in tracked(order, windows))
         higher = None
         if not self.validation.at_noise_level(best) and top > first:
@@ -194,9 +190,7 @@ class Search:
             plain = self._best([], best, lower, higher)
             assert plain is not None
             lift = replace(plain.candidate.lift, bilinear=True)
-            best = self._best(
-                [replace(plain.candidate, lift=lift, penalty=plain.candidate.penalty + REDUCED)], best
-            )
+            best = self._best([replace(plain.candidate, lift=lift, penalty=plain.candidate.penalty + REDUCED)], best)
         finalists = self.validation.ranked([trial for trial in (best, lower, higher) if trial])[:2]
         best = self._best([], *map(self._polish, finalists))
         if self.modal and self._tracked(1) and not (best and self.validation.at_noise_level(best)):
@@ -212,9 +206,7 @@ class Search:
         if trial is None:
             return None
         return (
-            self._polish_modal(trial)
-            if trial.candidate.settings.forecaster == "modal"
-            else self._polish_tracked(trial)
+            self._polish_modal(trial) if trial.candidate.settings.forecaster == "modal" else self._polish_tracked(trial)
         )
 
     def _polish_tracked(self, trial: Trial) -> Trial | None:
@@ -263,11 +255,7 @@ class Search:
             best = self._best([*attempts, replace(attempts[1], steady=True)], best)
         if trial.candidate.settings.trend:
             vary(lambda c: (_with_trend(c, degree) for degree in (0, 2)))
-            vary(
-                lambda c: (
-                    c.with_settings(memory=m) for m in (base / 3, base, math.inf) if m != c.settings.memory
-                )
-            )
+            vary(lambda c: (c.with_settings(memory=m) for m in (base / 3, base, math.inf) if m != c.settings.memory))
         if options.dictionary is None:
             vary(lambda c: [replace(c.with_settings(carry=True), penalty=c.penalty + EXTRA)])
         return best
@@ -299,20 +287,14 @@ class Search:
         for number, span in enumerate(spans):
             self.progress("trying delay coordinates", 0.3 + 0.3 * number / len(spans))
             for detrended in (False, True)[: 1 + (self.modal and scales.trend > 0.2 and span > 5)]:
-                trials.append(
-                    self._linear_delays(Delays.of(self.record, span, exact=exact, detrended=detrended))
-                )
+                trials.append(self._linear_delays(Delays.of(self.record, span, exact=exact, detrended=detrended)))
         self.progress("refining the best", 0.6)
-        finalists = (
-            self.validation.ranked([trial for trial in trials if trial])[:FINALISTS] if any(trials) else []
-        )
+        finalists = self.validation.ranked([trial for trial in trials if trial])[:FINALISTS] if any(trials) else []
         best = self._best([], *map(self._polish, finalists))
         if self._tracked(3) and not (best and self.validation.at_noise_level(best) and self._is_linear(best)):
             self.progress("trying nonlinear dynamics in delay coordinates", 0.75)
             short = (
-                spans
-                if exact
-                else sorted({max(3, min(round(share * scales.slow), spans[-1])) for share in (0.4, 1.0)})
+                spans if exact else sorted({max(3, min(round(share * scales.slow), spans[-1])) for share in (0.4, 1.0)})
             )
             found = [Delays.of(self.record, span, exact=exact) for span in short]
             self._nonlinear_delays(found)
@@ -346,13 +328,9 @@ class Search:
             if rank > len(delays.spreads) or 12 * math.comb(rank + order, order) > self.record.samples:
                 return []
             lift = self._delay_lift(delays, rank, order)
-            return [
-                self._candidate(lift, self._windows(lift)[0], name, DELAYS + PER_ORDER * (order + rank - 2))
-            ]
+            return [self._candidate(lift, self._windows(lift)[0], name, DELAYS + PER_ORDER * (order + rank - 2))]
 
-        cubic = [
-            (self._best(candidate(delays, rank, 3)), delays, rank) for delays in found for rank in (4, 3, 2)
-        ]
+        cubic = [(self._best(candidate(delays, rank, 3)), delays, rank) for delays in found for rank in (4, 3, 2)]
         best = self._best([], *(trial for trial, _, _ in cubic))
         if best is not None and self.validation.skills(best).max() > 0.5:
             _, delays, rank = next(entry for entry in cubic if entry[0] is best)

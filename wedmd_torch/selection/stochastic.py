@@ -49,7 +49,8 @@ class ProcessNoise:
         period = Timescales.of(record).slow
         lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 100)), True))
         roughness = Roughness.of_record(record, lift)
-        levels, first = [], None
+        levels: list[Tensor] = []
+        first = None
         windows = Windows(record.dt, 6, overlap=0.5)
         while not levels or (windows.spread < period / 25 and 4 * windows.width < len(record.longest)):
             level, clear = _process_level(lift, windows, record, roughness)
@@ -80,11 +81,7 @@ class ProcessNoise:
         windows = options.windows(record.dt, half_width)
         length = round(min(1.5 * self.crossover, 1.5 * half_width))
         windows = options.instrumented(windows, length, 0, 1, record.interpolated)
-        return (
-            windows
-            if options.gap is not None
-            else replace(windows, gap=windows.gap + self._gap(record, windows))
-        )
+        return windows if options.gap is not None else replace(windows, gap=windows.gap + self._gap(record, windows))
 
     def _gap(self, record: Record, windows: Windows) -> int:
         """Move the instrument back for as long as an earlier one contradicts it, as coloured noise makes it."""
@@ -92,9 +89,7 @@ class ProcessNoise:
         size = record.longest.values.shape[1]
         if windows.width > len(record.longest):
             return 0
-        dictionary = MonomialDictionary(
-            size, min(3, highest_order(size, min(40, record.samples // 100))), True
-        )
+        dictionary = MonomialDictionary(size, min(3, highest_order(size, min(40, record.samples // 100))), True)
         rows = all_equations(Lift(dictionary), windows, record.segments)
         linear = [i for i, powers in enumerate(dictionary.exponents) if sum(powers) <= 1]
         shift, further = 0, max(1, windows.half_width // windows.stride)
@@ -104,9 +99,7 @@ class ProcessNoise:
             drifts = [-G @ solve_instrumented(G, D, Z) for Z in (near, far)]
             damping = [float(regress(G[:, linear], drift)[1:].flip(0).trace()) for drift in drifts]
             evidence = moment_statistic((far - near)[:, linear[1:]], D + drifts[0], windows)
-            if evidence < 16 + 2 * size**2 or abs(damping[0] - damping[1]) < (0.05 if shift else 0.2) * abs(
-                damping[0]
-            ):
+            if evidence < 16 + 2 * size**2 or abs(damping[0] - damping[1]) < (0.05 if shift else 0.2) * abs(damping[0]):
                 break
             shift, further = further, 2 * further
         return shift * windows.stride
@@ -118,18 +111,14 @@ def _standardised(record: Record) -> Record:
     return record.map(Channels.standardised(values).encode, driven)
 
 
-def _process_level(
-    lift: Lift, windows: Windows, record: Record, roughness: Roughness
-) -> tuple[Tensor, Tensor]:
+def _process_level(lift: Lift, windows: Windows, record: Record, roughness: Roughness) -> tuple[Tensor, Tensor]:
     """The process noise that would explain the residual of each state, and whether it is clearly white."""
     rows = all_equations(lift, windows, record.segments)
     residual = rows.state_D - rows.G @ regress(rows.G, rows.state_D)
     independent = max(1.0, len(residual) * windows.independence - rows.G.shape[1])
     variance = residual.square().sum(0) * windows.independence / independent
     measured, driven = residual_weights(windows)
-    level = (variance - measured * roughness.covariance.diagonal()) / (
-        driven - measured * roughness.leak * windows.dt
-    )
+    level = (variance - measured * roughness.covariance.diagonal()) / (driven - measured * roughness.leak * windows.dt)
     apart = math.ceil(5 * windows.spread / windows.stride)
     lags = [lag for lag in range(apart, 3 * apart) if lag < len(residual)]
     if not lags:
@@ -150,9 +139,7 @@ def drift_order(record: Record, windows: Windows) -> int:
     On a stationary record a long forecast says nothing about the drift, but these moments do.
     """
     size = record.longest.values.shape[1]
-    dictionary = MonomialDictionary(
-        size, highest_order(size, min(60, record.samples // (20 * windows.width))), True
-    )
+    dictionary = MonomialDictionary(size, highest_order(size, min(60, record.samples // (3 * windows.width))), True)
     rows = all_equations(Lift(dictionary), windows, record.segments)
     cost = math.log(max(8.0, len(rows.G) * windows.independence)) / 2
     scores = {}

@@ -60,9 +60,7 @@ def structureless(record: Record) -> str | None:
     if not series:
         return None
     channels = series[0].shape[1]
-    steady = torch.cat([x.mean(0, keepdim=True) for x in series]).std(0, correction=0) < 0.5 * series[0].std(
-        0
-    )
+    steady = torch.cat([x.mean(0, keepdim=True) for x in series]).std(0, correction=0) < 0.5 * series[0].std(0)
     if bool(steady.all()) and all(_is_white(x, len(series) * channels) for x in series):
         return "white noise"
     if not all(_is_white(x.diff(dim=0), len(series) * channels) for x in series):

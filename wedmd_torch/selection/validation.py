@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..estimation.noise import Roughness
 from ..estimation.operator import Operator
 from ..estimation.spectrum import Spectrum
 from ..model.dynamics import Forcing, StepControl
-from ..model.fitted import ErrorProfile
+from ..model.fitted import ErrorProfile, Settings
 from ..model.modal import Modes
 from ..model.tracking import Tracker
 from ..weak import Windows
@@ -31,6 +32,8 @@ GIVEN_HORIZON_WEIGHTS = (0.0, 0.05, 0.15, 0.8)
 GOOD_ENOUGH = 2e-3
 ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500)
 VALIDATION_OVERLAP = 0.6
+# In χ². The best of many spurious terms gains about this much by chance.
+EVIDENCE_PER_ORDER = 6.0
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,7 @@ class Validation:
     the winner will be fitted on, at the rate of the folds.
     """
 
-    def __init__(
-        self, folds: Folds, weights: Tensor, horizon_given: bool, tolerance: float, samples: int
-    ) -> None:
+    def __init__(self, folds: Folds, weights: Tensor, horizon_given: bool, tolerance: float, samples: int) -> None:
         self.folds, self.weights, self.tolerance, self.samples = folds, weights, tolerance, samples
         self.trials: list[Trial] = []
         self._share_weights = np.array(GIVEN_HORIZON_WEIGHTS if horizon_given else DEFAULT_WEIGHTS)
@@ -59,9 +60,7 @@ class Validation:
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
         self._spectra: dict[Any, list[tuple[Operator, Spectrum]]] = {}
         self._eigenvalues: dict[Any, Tensor] = {}
-        self._within = torch.stack(
-            [folds.leads <= max(1, share * folds.horizon) for share in SHARES], 1
-        ).double()
+        self._within = torch.stack([folds.leads <= max(1, share * folds.horizon) for share in SHARES], 1).double()
         truth = folds.truth
         self._known = ~truth.isnan().any(-1)
         roughness = Roughness.of([s.values for s in folds.record.segments if len(s) > 1])
@@ -87,6 +86,7 @@ class Validation:
         residual = self._operator(candidate)[0].state_residual[-1].diagonal() * equations.count[-1]
         return float((residual / equations.state_D[-1].square().sum(0)).nan_to_num(0.0).amax())
 
+    @torch.inference_mode()
     def run(self, candidate: Candidate) -> Trial | None:
         """Forecast with ``candidate`` from every origin, and record the errors. None if it cannot be tried."""
         if not self.fits(candidate.lift, candidate.windows):
@@ -98,23 +98,43 @@ class Validation:
         self.trials.append(Trial(candidate, *self._errors(forecasts, self._ceiling)))
         return self.trials[-1]
 
+    def likeliest(self, candidates: list[Candidate]) -> Candidate | None:
+        """Of polynomial ``candidates`` of rising order, the one whose single orbit best explains the whole record.
+
+        None unless that orbit leaves only measurement noise. Near that floor, held-out errors differ by less than
+        their own scatter, while the likelihood of all samples still tells the orders apart.
+        """
+        record, trackers = self.folds.record, []
+        for candidate in candidates:
+            operator, count = self._operator(candidate)
+            settings = Settings("flow", math.inf)
+            windows = self._thinned(candidate.windows)
+            trackers.append(Tracker.of(candidate.lift, operator[-1].repeated(1), settings, windows, record, count))
+        scores = {}
+        for number, tracker in enumerate(trackers):
+            # One noise and one block length for all, so that the misfits compare.
+            tracker = replace(tracker, noise=trackers[-1].noise, rate=trackers[-1].rate)
+            refined = refined_drift(tracker, record) if can_refine_drift(tracker, self.samples) else None
+            if refined is not None and refined.misfit < refined.count * (1.15 + 3 * math.sqrt(2 / refined.count)):
+                cost = int(refined.drift.count_nonzero()) * math.log(record.samples)
+                scores[number] = refined.misfit + cost + EVIDENCE_PER_ORDER * number
+        return candidates[min(scores, key=lambda number: scores[number])] if scores else None
+
     def ranked(self, trials: list[Trial] | None = None) -> list[Trial]:
         """Best first, by the mean log of the error above the noise, plus the candidate's penalty."""
         least = np.min([trial.errors for trial in self.trials], 0)
         floor = GOOD_ENOUGH**2 * self._spread - 0.9 * np.minimum(self._noise, least) + 1e-300
 
         def score(trial: Trial) -> float:
-            return round(
-                float(np.log(trial.errors + floor).mean(0) @ self._share_weights) + trial.candidate.penalty, 6
-            )
+            return round(float(np.log(trial.errors + floor).mean(0) @ self._share_weights) + trial.candidate.penalty, 6)
 
         return sorted(self.trials if trials is None else trials, key=score)
 
-    def at_noise_level(self, trial: Trial) -> bool:
+    def at_noise_level(self, trial: Trial, slack: float = 1.15) -> bool:
         """Whether ``trial`` leaves so little that no other kind of model could be told to be better."""
-        return bool(
-            trial.errors[:, -1].mean() < 1.15 * self._noise + GOOD_ENOUGH**2 * self._spread.mean()
-        ) and (self.skills(trial)[-1] > 0.2)
+        return bool(trial.errors[:, -1].mean() < slack * self._noise + GOOD_ENOUGH**2 * self._spread.mean()) and (
+            self.skills(trial)[-1] > 0.2
+        )
 
     def skills(self, trial: Trial) -> np.ndarray:
         """1 − error / naive error, at each share of the horizon. Naive is the past mean or the last value."""
@@ -136,7 +156,7 @@ class Validation:
         """The errors of ``trial`` in a few bins of lead time."""
         leads = self.folds.leads.double() * self.folds.record.dt
         edges = sorted({round(len(leads) * share) for share in (0, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1)})
-        bins = [slice(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+        bins = [slice(low, high) for low, high in pairwise(edges)]
         errors = torch.stack([trial.by_lead[part].nanmean(0) for part in bins]).nan_to_num(0.0)
         return ErrorProfile(torch.stack([leads[part].mean() for part in bins]), errors.cummax(0).values)
 
@@ -159,17 +179,12 @@ class Validation:
         masks = []
         for limit in self.folds.limits:
             ends = (
-                s.offset + needed + windows.stride * np.arange(windows.count(len(s) - lift.span + 1))
-                for s in segments
+                s.offset + needed + windows.stride * np.arange(windows.count(len(s) - lift.span + 1)) for s in segments
             )
-            masks.append(
-                np.concatenate([end <= limit[s.trajectory] for end, s in zip(ends, segments, strict=True)])
-            )
+            masks.append(np.concatenate([end <= limit[s.trajectory] for end, s in zip(ends, segments, strict=True)]))
         seen = torch.tensor(np.array(masks), device=rows.matrix.device)
         common = replace(rows, matrix=rows.matrix[seen.all(0)]).merged(None)
-        factors = [
-            replace(rows, matrix=rows.matrix[mask & ~seen.all(0)]).merged(common).matrix for mask in seen
-        ]
+        factors = [replace(rows, matrix=rows.matrix[mask & ~seen.all(0)]).merged(common).matrix for mask in seen]
         return Equations(torch.stack(factors), rows.widths, seen.sum(1).double())
 
     @staticmethod
@@ -186,10 +201,7 @@ class Validation:
                 return equations
             if isinstance(whole, PolynomialDictionary) and isinstance(part, PolynomialDictionary):
                 index = {powers: i for i, powers in enumerate(whole.exponents)}
-                terms = [
-                    index.get(powers + (0,) * (whole.state_dim - part.state_dim), -1)
-                    for powers in part.exponents
-                ]
+                terms = [index.get(powers + (0,) * (whole.state_dim - part.state_dim), -1) for powers in part.exponents]
                 if min(terms) >= 0:
                     return equations.restricted(terms, part.state_dim, lift.bilinear)
         self.share(lift, windows)
@@ -223,9 +235,7 @@ class Validation:
             )
             if recipe not in self._eigenvalues:
                 kept = candidate.kept_modes(spectrum, operator, training)
-                self._eigenvalues[recipe] = candidate.final_eigenvalues(spectrum.eigenvalues, kept, training)[
-                    kept
-                ]
+                self._eigenvalues[recipe] = candidate.final_eigenvalues(spectrum.eigenvalues, kept, training)[kept]
             modes = Modes.of(self._eigenvalues[recipe], candidate.settings, training.dt)
             forecasts.append(modes.forecast(self.folds.past(fold, modes.reach()), self.folds.leads.double()))
         return torch.stack(forecasts)
@@ -239,10 +249,10 @@ class Validation:
             drifts = []
             for fold, training in enumerate(folds.training):
                 single = Tracker.of(lift, operator[fold].repeated(1), flow, windows, training, count)
-                refined = refined_drift(single, training) if can_refine_drift(single, self.samples) else None
-                if refined is None:
+                if not can_refine_drift(single, self.samples):
                     return None
-                drifts.append(refined[0])
+                refined = refined_drift(single, training)
+                drifts.append(operator.drift[fold] if refined is None else refined.drift)
             operator = operator.with_drift(torch.stack(drifts), lift)
         tracker = Tracker.of(lift, operator, candidate.settings, windows, folds.record, count)
         most_nodes = max(32, min(512, (1 << 17) // (len(folds.origins[0]) * len(tracker.scale) ** 2)))

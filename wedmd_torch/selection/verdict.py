@@ -8,10 +8,10 @@ from ..data.record import Record
 from ..estimation.noise import Noise, Roughness
 from ..model.engine import Engine
 from ..model.fitted import Fitted
-from ..model.timeline import GivenInputs
+from ..model.timeline import GivenInputs, recent
 from .options import Options
 from .stochastic import MATERIAL_BIAS, ProcessNoise
-from .validation import Trial, Validation
+from .validation import ROUGH_STEPS, Trial, Validation
 
 LEAST_SKILL = 0.1
 # Relative to the spread of the held-out samples. Above this, a forecast is little more than a level.
@@ -21,12 +21,19 @@ POOR_ERROR = 0.8
 def stays_bounded(fitted: Fitted, steps: int) -> bool:
     """Whether the continuation of the longest trajectory stays within a few times the range of the data."""
     segments = max(fitted.record.trajectories(), key=lambda parts: max(map(len, parts), default=0))
-    values = segments[-1].values if len(segments) == 1 else fitted.record.scattered(1 << 14)[0]
+    while len(segments[-1]) < fitted.lift.span:
+        segments.pop()
+    values = fitted.record.scattered(1 << 14)[0].double()
     positions = segments[-1].end - 1 + torch.linspace(1, steps, 64, dtype=torch.float64, device=values.device)
-    given = None
-    if fitted.input_channels is not None:
-        given = GivenInputs(positions, positions.new_zeros(len(positions), fitted.input_channels.size))
-    forecast = Engine(fitted).along(segments, positions, given)
+    engine = Engine(fitted)
+    if engine.is_tracked(segments):
+        mean = GivenInputs(positions, positions.new_zeros(len(positions), segments[-1].inputs.shape[1]))
+        z, forcing = recent(engine.tracker, segments[-1], steps, mean, [])
+        x, _, start = engine.tracker.state(z, forcing, careful=False)
+        leads = (positions - segments[-1].end + 1) * fitted.record.dt
+        forecast = engine.tracker.forecast(x, start, leads, forcing, ROUGH_STEPS)
+    else:
+        forecast = engine.along(segments, positions, None)
     low, high = values.aminmax(dim=0)
     reach = 3 * (high - low) + fitted.channels.weights.clamp_min(1e-30) ** -0.5
     return bool(((forecast > low - reach) & (forecast < high + reach)).all())
@@ -38,17 +45,11 @@ def may_be_biased(fitted: Fitted) -> bool:
         return True
     record = fitted.record
     roughness = Roughness.of_record(record, fitted.lift, 1 << 12)
-    process = Noise.separate(
-        roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows
-    ).process
-    return bool(
-        (process.diagonal() * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any()
-    )
+    process = Noise.separate(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows).process
+    return bool((process.diagonal() * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any())
 
 
-def on_estimator(
-    summary: dict[str, Any], fitted: Fitted, options: Options, noise: ProcessNoise | None
-) -> None:
+def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, noise: ProcessNoise | None) -> None:
     """Say why the estimator was chosen, or that the one asked for is biased here."""
     causal = fitted.windows.instrument > 0
     if options.estimator == "least_squares" and noise is not None:
@@ -73,7 +74,9 @@ def on_short_segments(summary: dict[str, Any], record: Record, needed: int) -> N
     if unused:
         samples = sum(map(len, unused))
         whole = [str(i) for i, parts in enumerate(record.trajectories()) if max(map(len, parts)) < needed]
-        message = f"{samples} samples are in stretches shorter than the {needed} that a window needs, and give no equations."
+        message = (
+            f"{samples} samples are in stretches shorter than the {needed} that a window needs, and give no equations."
+        )
         if whole:
             message += f" That is all of trajectory {', '.join(whole[:8])}{', …' * (len(whole) > 8)}. A smaller support would use them."
         summary["warnings" if whole else "notes"].append(message)
@@ -96,23 +99,17 @@ def on_validation(
         summary["notes"].append(
             f"The record allows validation only {result['horizon']:.4g} ahead, short of the horizon."
         )
+    poor = skills[-1] < LEAST_SKILL * (3 if result["error"] > POOR_ERROR else 1)
     if kind is not None:
         summary["warnings"].append(f"Found nothing to forecast: the data cannot be told from {kind}.")
     elif skills.max() < (LEAST_SKILL / 5 if stochastic else LEAST_SKILL):
         summary["warnings"].append(
             "Found nothing to forecast: on held-out samples the model is no better than the past mean or the last value."
         )
-    elif not stochastic and (
-        skills[-1] < LEAST_SKILL or (result["error"] > POOR_ERROR and skills[-1] < 3 * LEAST_SKILL)
-    ):
-        if not validation.at_noise_level(trial):
-            good = [
-                validation.summary(trial, i)["horizon"]
-                for i, skill in enumerate(skills)
-                if skill >= 3 * LEAST_SKILL
-            ]
-            summary["warnings"].append(
-                f"The model validates badly: {result['horizon']:.4g} ahead its error is {result['error']:.2g} of the "
-                f"signal, against {result['naive_error']:.2g} for a naive forecast."
-                + (f" It does clearly better up to {max(good):.4g} ahead." if good else "")
-            )
+    elif not stochastic and poor and not validation.at_noise_level(trial):
+        good = [validation.summary(trial, i)["horizon"] for i, skill in enumerate(skills) if skill >= 3 * LEAST_SKILL]
+        summary["warnings"].append(
+            f"The model validates badly: {result['horizon']:.4g} ahead its error is {result['error']:.2g} of the "
+            f"signal, against {result['naive_error']:.2g} for a naive forecast."
+            + (f" It does clearly better up to {max(good):.4g} ahead." if good else "")
+        )

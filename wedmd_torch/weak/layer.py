@@ -69,9 +69,7 @@ class WeakKoopmanLayer(nn.Module):
         G, D = self.windows(step).integrate(lifted)
         return G, D
 
-    def instrumented(
-        self, y: Tensor, dt: float | None = None, *, t: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def instrumented(self, y: Tensor, dt: float | None = None, *, t: Any = None) -> tuple[Tensor, Tensor, Tensor]:
         """Return G, D and the instrument Z, each ``(..., K, N)``, for the causal estimator.
 
         Row k of Z is the mean of Θ(y) over samples that end before window k begins. The arguments are those
@@ -88,24 +86,19 @@ class WeakKoopmanLayer(nn.Module):
         if not isinstance(y, Tensor) or not y.is_floating_point():
             raise TypeError(f"y must be a real floating tensor, got {getattr(y, 'dtype', type(y).__name__)}.")
         if y.ndim < 2:
-            raise ValueError(
-                f"y must be shaped (..., T, d), got {tuple(y.shape)}. One channel is y[:, None]."
-            )
+            raise ValueError(f"y must be shaped (..., T, d), got {tuple(y.shape)}. One channel is y[:, None].")
         if (dt is None) == (t is None):
             raise ValueError("Give exactly one of dt (the sampling step) and t (the sample times).")
         lifted = self.dictionary(y)
         if lifted.shape[:-1] != y.shape[:-1]:
             raise ValueError(
-                f"The dictionary must map (..., d) to (..., N), but gave {tuple(lifted.shape)} "
-                f"for {tuple(y.shape)}."
+                f"The dictionary must map (..., d) to (..., N), but gave {tuple(lifted.shape)} for {tuple(y.shape)}."
             )
         if dt is not None:
             return lifted, dt
         times = to_double(as_tensor("t", t).detach())
         if times.shape != y.shape[-2:-1] or len(times) < 2:
-            raise ValueError(
-                f"t must be shaped ({y.shape[-2]},), one time a sample; got {tuple(times.shape)}."
-            )
+            raise ValueError(f"t must be shaped ({y.shape[-2]},), one time a sample; got {tuple(times.shape)}.")
         if not bool((times.diff() > 0).all() & times.isfinite().all()):
             raise ValueError("t must be finite and strictly increasing.")
         times = times - times[0]
