@@ -73,6 +73,11 @@ def run(arguments: argparse.Namespace) -> None:
             terminal.section("Held out", holdout.describe(scores, arguments.level))
             if scores["score"] > max(1, scores["naive_score"]):
                 _warn("On the held-out rows, the forecast is worse than repeating the last fitted value.")
+        if ahead and (validation := model.summary["validation"]):
+            reach = max(rows.times[-1] - past.times[-1] for rows, past in zip(ahead, fitted, strict=True))
+            if reach > 2 * validation["horizon"]:
+                validated = clock.span(validation["horizon"])
+                terminal.say(f"The forecast reaches {clock.span(reach)} ahead, and was validated to {validated}.")
         if not ahead:
             _warn("There is no forecast: the model needs its future inputs. Give them with --future FILE.")
         doubts += [doubt for doubt in model.summary["warnings"] if doubt not in doubts]

@@ -37,9 +37,7 @@ SAVED = {
     "quoted thousands": re.sub(r",(\d)(\d{3}\.\d+)", r',"\1,\2"', CLEAN),
     "aligned": CLEAN.replace(",", "    "),
     "padded": CLEAN.replace(",", " , "),
-    "markdown": re.sub(r"(?m)^(.+)$", r"| \1 |", CLEAN.replace(",", " | ")).replace(
-        "|\n", "|\n|---|---|---|\n", 1
-    ),
+    "markdown": re.sub(r"(?m)^(.+)$", r"| \1 |", CLEAN.replace(",", " | ")).replace("|\n", "|\n|---|---|---|\n", 1),
     "delimiter hint": "sep=;\n" + GERMAN,
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "titles": "Pendulum, run 3, lab B\n2024-03-01\nRate,20\n\n30\n" + CLEAN,

@@ -103,9 +103,7 @@ def test_sort_times_orders_the_rows_and_averages_repeats(read):
         ("28D", "%Y-%m-%d", "d", 28, "2003-01-25"),
     ],
 )
-def test_calendar_steps_get_an_even_clock_that_continues_the_calendar(
-    read, frequency, form, unit, step, following
-):
+def test_calendar_steps_get_an_even_clock_that_continues_the_calendar(read, frequency, form, unit, step, following):
     recording = read(table("date", pd.date_range("2000-01-01", periods=40, freq=frequency).strftime(form)))
     assert recording.clock.unit == unit
     np.testing.assert_array_equal(recording.times[0], step * np.arange(40))
