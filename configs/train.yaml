@@ -16,6 +16,17 @@ resume: false
 overwrite: false
 seed: 0
 
+# For data=simulated.
+simulation:
+  starts: 320
+  dt: 0.02
+  duration: 10.0
+  process_noise: null  # the system's own
+  measurement_noise: 0.1
+  step: null  # the system's own
+  cache_dir: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/wedmd_torch  # null keeps nothing
+  test_starts: 64  # unseen clean starts to score on, if there is no process noise
+
 weak:
   support: null  # in time units; 8 to 20 steps, by the corner rule
   overlap: 0.5
@@ -31,9 +42,6 @@ refit:
   estimator: null
   support: null
   overlap: null
-
-test:
-  starts: 64  # unseen clean starts, for a simulated system without process noise
 
 hydra:
   output_subdir: null

@@ -37,7 +37,7 @@ def backward(*outputs):
 
 def stages(experiment, device):
     """The stages of a step, by name, as functions without arguments."""
-    settings = compose("train", [f"experiment={experiment}", "test.starts=0"])
+    settings = compose("train", [f"experiment={experiment}", "simulation.test_starts=0"])
     data = load_source(settings).data
     module = build_module(settings, data.state_dim)
     module.prepare(data)
@@ -90,14 +90,10 @@ def stages(experiment, device):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument(
-        "--experiments", nargs="+", default=["van_der_pol", "pendulum_sensors", "duffing_sde"]
-    )
+    parser.add_argument("--experiments", nargs="+", default=["van_der_pol", "pendulum_sensors", "duffing_sde"])
     parser.add_argument("--repeats", type=int, default=30)
     arguments = parser.parse_args()
-    print(
-        f"Milliseconds on {arguments.device}, {torch.get_num_threads()} thread(s), median of {arguments.repeats}\n"
-    )
+    print(f"Milliseconds on {arguments.device}, {torch.get_num_threads()} thread(s), median of {arguments.repeats}\n")
     for number, experiment in enumerate(arguments.experiments):
         work = stages(experiment, arguments.device)
         if number == 0:

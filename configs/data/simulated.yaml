@@ -1,12 +1,4 @@
-# Trajectories of the system group.
-starts: 320
-dt: 0.02
-duration: 10.0
-process_noise: null  # the system's own
-measurement_noise: 0.1
-step: null  # the system's own
-cache_dir: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/wedmd_torch  # null keeps nothing
-
+# Trajectories of the system group, made as the simulation section says.
 validation: 0.2  # the last trajectories, or the last part of a single one
 stretch: null  # in time units; up to 512 samples
 batch_size: 32

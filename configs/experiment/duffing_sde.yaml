@@ -3,9 +3,10 @@
 defaults:
   - override /system: duffing
 
-data:
+simulation:
   dt: 0.04
   process_noise: 0.1
+data:
   batch_size: 64
 dictionary:
   latent_dim: 6

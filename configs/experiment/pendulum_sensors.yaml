@@ -3,8 +3,9 @@
 defaults:
   - override /system: pendulum_sensors
 
-data:
+simulation:
   dt: 0.04
+data:
   per_channel: false
 dictionary:
   latent_dim: 16

@@ -4,9 +4,10 @@ defaults:
   - override /system: prinz
   - override /loss: spectral
 
-data:
+simulation:
   starts: 500  # the slowest rate has a standard error of 2 % from 400 paths, and of 4 % from 100
   dt: 0.001
+data:
   stretch: 0.5
 dictionary:
   latent_dim: 3

@@ -3,16 +3,17 @@
 defaults:
   - override /system: duffing
 
-data:
+simulation:
   starts: 80
   dt: 0.05
   measurement_noise: 0.05
+data:
   batch_size: 16
   steps_per_epoch: 50
 dictionary:
   latent_dim: 6
   hidden: [32, 32]
-weak:
-  support: 0.8
+  decoder_hidden: []
+  include_state: true
 trainer:
   max_epochs: 6

@@ -3,9 +3,9 @@
 defaults:
   - override /system: slow_manifold
 
-data:
+simulation:
   dt: 0.05
-  measurement_noise: 0.001
+  measurement_noise: 0.0
 dictionary:
   latent_dim: 1
   hidden: [32, 32]
@@ -13,5 +13,7 @@ dictionary:
   include_state: true
 weak:
   support: 1.0
+loss:
+  residual: 1.0
 trainer:
   max_epochs: 10

@@ -11,4 +11,4 @@ weak:
 optimizer:
   learning_rate: 0.015
 trainer:
-  max_epochs: 30
+  max_epochs: 20

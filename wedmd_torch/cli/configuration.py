@@ -21,7 +21,7 @@ from wedmd_torch.systems import System
 
 Settings = dict[str, Any]
 
-_PATH_KEYS = ("output_dir", "output", "cache_dir", "data.path", "data.cache_dir")
+_PATH_KEYS = ("output_dir", "output", "cache_dir", "data.path", "simulation.cache_dir")
 
 
 def config_folder() -> Path:
@@ -55,9 +55,7 @@ def launch(command: str, argv: Sequence[str], job: Callable[[Settings, int | Non
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the command words the error.
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            own = [
-                key for key in ("hydra.run.dir", "hydra.sweep.dir") if not any(key in word for word in argv)
-            ]
+            own = [key for key in ("hydra.run.dir", "hydra.sweep.dir") if not any(key in word for word in argv)]
             sys.argv = [
                 f"wedmd {command}",
                 *_flags_first(argv),

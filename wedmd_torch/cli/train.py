@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from wedmd_torch import fit
+from wedmd_torch import EncoderDictionary, fit
 from wedmd_torch.cli import outputs, terminal, train_folder
 from wedmd_torch.cli.configuration import Settings, build, check_keys, keywords_of, launch
 from wedmd_torch.cli.train_data import Source, load_source
@@ -20,7 +20,7 @@ from wedmd_torch.training import KoopmanModule
 from wedmd_torch.training.callbacks import failing_on_sigterm
 from wedmd_torch.training.run import Run
 
-_SECTIONS = ("data", "system", "dictionary", "weak", "loss", "optimizer", "trainer", "refit", "test")
+_SECTIONS = ("data", "system", "simulation", "dictionary", "weak", "loss", "optimizer", "trainer", "refit")
 _MODULE_KEYS = {
     "weak": ("support", "overlap", "estimator", "instrument", "gap", "ridge"),
     "loss": ("residual", "reconstruction", "forecast", "stability", "horizon"),
@@ -52,9 +52,7 @@ def main(argv: Sequence[str]) -> int:
             return launch("train", argv, job)
     except SystemExit as stop:
         if stop.code in (1, 143):
-            terminal.complain(
-                "wedmd: stopped. To continue, repeat the command with its output_dir and resume=true."
-            )
+            terminal.complain("wedmd: stopped. To continue, repeat the command with its output_dir and resume=true.")
         raise
 
 
@@ -65,6 +63,10 @@ def build_module(settings: Settings, state_dim: int) -> KoopmanModule:
         check_keys(section, settings[section], keys)
         keywords |= settings[section]
     dictionary = dict(settings["dictionary"])
+    if dictionary.get("_target_") == "wedmd_torch.MonomialDictionary":
+        # An experiment's network settings stay behind when dictionary=monomial replaces its encoder.
+        network = set(keywords_of(EncoderDictionary)) - {"state_dim"}
+        dictionary = {key: value for key, value in dictionary.items() if key not in network}
     if dictionary.get("state_dim", 0) is None:
         dictionary["state_dim"] = state_dim
     torch.manual_seed(settings["seed"])
@@ -74,13 +76,13 @@ def build_module(settings: Settings, state_dim: int) -> KoopmanModule:
 def _train(settings: Settings, folder: Path, doubts: list[str]) -> float:
     """One run. Whatever can be refused is refused before the folder is touched."""
     _check(settings)
+    if "path" in settings["data"]:
+        del settings["system"], settings["simulation"]
+        paths = settings["data"]["path"]
+        outputs.protect(paths if isinstance(paths, list) else [paths], folder, outputs.RUN_FILES)
     train_folder.check(folder, settings)
     source = load_source(settings)
     settings["data_digest"] = source.digest()
-    if "path" in settings["data"]:
-        del settings["system"], settings["test"]
-        paths = settings["data"]["path"]
-        outputs.protect(paths if isinstance(paths, list) else [paths], folder, outputs.RUN_FILES)
     data = source.data
     module = build_module(settings, data.state_dim)
     run = Run(module, data, folder, terminal.complain, **settings["trainer"])
@@ -99,8 +101,8 @@ def _train(settings: Settings, folder: Path, doubts: list[str]) -> float:
         model.metadata.update(source.metadata, training=settings)
         if "labels" in model.metadata:
             model.metadata["labels"] = model.metadata["labels"][: len(model.spans)]
-        scores = {"validation_error": best.get("val/forecast_error"), "test_error": source.test_error(model)}
-        scores = {name: value for name, value in scores.items() if value is not None}
+        errors = {"validation_error": best.get("val/forecast_error"), "test_error": source.test_error(model)}
+        scores = {name: value for name, value in errors.items() if value is not None}
         training = {**best, "seconds": time.monotonic() - began}
         notes, warned = data.notes + model.summary["notes"], doubts + model.summary["warnings"]
         metrics = {**scores, "training": training, "dt": model.dt, **model.summary}
@@ -109,9 +111,7 @@ def _train(settings: Settings, folder: Path, doubts: list[str]) -> float:
         run.log_summary(settings, scores)
 
     clock = outputs.clock_of(model)
-    terminal.section(
-        "Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock)
-    )
+    terminal.section("Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
     for name, value in scores.items():
         terminal.say(f"{name.replace('_', ' ').capitalize()}: {value:.3g}")
     terminal.say(f"Wrote {folder}: model.safetensors, modes.csv, metrics.json, report.png")
@@ -130,9 +130,7 @@ def _check(settings: Settings) -> None:
     check_keys("refit", settings["refit"], ["include_validation", *choices])
 
 
-def _write(
-    folder: Path, model: KoopmanModel, source: Source, module: KoopmanModule, metrics: dict[str, Any]
-) -> None:
+def _write(folder: Path, model: KoopmanModel, source: Source, module: KoopmanModule, metrics: dict[str, Any]) -> None:
     """Leave the files. The report shows a forecast of held-out data from their first window."""
     record, windows = source.data.validation_record, module.objective.windows
     shown = record.longest

@@ -33,7 +33,7 @@ class Source:
         """A hash of the samples, in single precision so that it survives another machine's rounding."""
         digest = hashlib.sha256(f"{self.data.dt:.6g}".encode())
         for segment in self.data.record.segments:
-            digest.update(segment.values.float().contiguous().numpy())
+            digest.update(segment.values.float().numpy().tobytes())
         return digest.hexdigest()[:16]
 
     def test_error(self, model: KoopmanModel) -> float | None:
@@ -51,23 +51,22 @@ def load_source(settings: Settings) -> Source:
     """Simulate or read what the ``data`` section describes."""
     data = settings["data"]
     batching = {key: data[key] for key in _BATCHING if key in data} | {"seed": settings["seed"]}
-    given = {key: value for key, value in data.items() if key not in _BATCHING}
     if "path" in data:
         reader = [key for key in keywords_of(Options) if key != "inputs"]
         check_keys("data", data, ["path", *reader, *_BATCHING])
-        return _read(given, batching)
-    check_keys("data", data, [*_SIMULATION, *_BATCHING])
-    check_keys("test", settings["test"], ["starts"])
-    return _simulate(build_system(settings["system"]), given, batching, settings["test"]["starts"])
+        return _read({key: value for key, value in data.items() if key not in _BATCHING}, batching)
+    check_keys("data", data, _BATCHING)
+    simulation = dict(settings["simulation"])
+    check_keys("simulation", simulation, [*_SIMULATION, "test_starts"])
+    test_starts = count("test_starts", simulation.pop("test_starts"))
+    return _simulate(build_system(settings["system"]), simulation, batching, test_starts)
 
 
 def _read(choices: Settings, batching: Settings) -> Source:
     paths = choices.pop("path")
     choices = {key: value for key, value in choices.items() if value is not None}
     try:
-        recording = read_recording(
-            [str(path) for path in paths] if isinstance(paths, list) else str(paths), **choices
-        )
+        recording = read_recording([str(path) for path in paths] if isinstance(paths, list) else str(paths), **choices)
     except ValueError as error:
         hint = " Here a flag such as --time-unit is written data.time_unit=VALUE."
         raise ValueError(f"{error}{hint * (' --' in str(error))}") from None
@@ -97,9 +96,7 @@ def _simulate(system: systems.System, simulation: Settings, batching: Settings, 
     data = TrajectoryDataModule(values, simulation["dt"], names=names, **batching)
     process_noise = simulation.get("process_noise")
     # With process noise, the forecast is a conditional mean, and no orbit is its truth.
-    if count("test.starts", test_starts) == 0 or (
-        system.process_noise if process_noise is None else process_noise
-    ):
+    if test_starts == 0 or (system.process_noise if process_noise is None else process_noise):
         return Source(data)
-    clean = simulation | {"starts": test_starts, "measurement_noise": 0.0}
+    clean: Settings = simulation | {"starts": test_starts, "measurement_noise": 0.0}
     return Source(data, test=systems.simulate(system, **clean, seed=batching["seed"] + _TEST_SEED_OFFSET))

@@ -15,7 +15,16 @@ from wedmd_torch.training.run import CHECKPOINTS, LOGS
 CONFIG_FILE = "config.yaml"
 _OWNED = (CONFIG_FILE, CHECKPOINTS, LOGS, *RUN_FILES)
 # What a resumed run may change. The data themselves are known by their digest, wherever they lie.
-_FREE = ("output_dir", "resume", "overwrite", "trainer.", "refit.", "test.", "data.path", "data.cache_dir")
+_FREE = (
+    "output_dir",
+    "resume",
+    "overwrite",
+    "trainer.",
+    "refit.",
+    "data.path",
+    "simulation.cache_dir",
+    "simulation.test_starts",
+)
 
 
 def check(folder: Path, settings: Settings) -> None:

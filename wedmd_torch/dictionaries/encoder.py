@@ -69,9 +69,7 @@ class EncoderDictionary(nn.Module):
         if encoder is None and decoder is None:
             self._layers = {"hidden": hidden, "decoder_hidden": decoder_hidden, "activation": activation}
         self.encoder = _mlp([state_dim, *hidden, latent_dim], activation) if encoder is None else encoder
-        self.decoder = (
-            _mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
-        )
+        self.decoder = _mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
         self.register_buffer("mean", torch.zeros(state_dim))
         self.register_buffer("scale", torch.ones(state_dim))
         self.register_buffer("normalized", torch.tensor(False))
@@ -129,9 +127,7 @@ class EncoderDictionary(nn.Module):
     @staticmethod
     def _check_width(name: str, values: Tensor, width: int) -> None:
         if values.ndim == 0 or values.shape[-1] != width:
-            raise ValueError(
-                f"This EncoderDictionary takes {name} shaped (..., {width}), got {tuple(values.shape)}."
-            )
+            raise ValueError(f"This EncoderDictionary takes {name} shaped (..., {width}), got {tuple(values.shape)}.")
 
 
 def channel_statistics(samples: Tensor, per_channel: bool) -> tuple[Tensor, Tensor]:

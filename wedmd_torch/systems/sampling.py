@@ -144,7 +144,6 @@ def _resolve_starts(system: System, starts: int | Tensor | ArrayLike, generator:
     batch = torch.atleast_2d(points)
     if (velocity := system.drift(batch)).shape != batch.shape:
         raise ValueError(
-            f"drift must keep the shape of its states, but it mapped {tuple(batch.shape)} "
-            f"to {tuple(velocity.shape)}."
+            f"drift must keep the shape of its states, but it mapped {tuple(batch.shape)} to {tuple(velocity.shape)}."
         )
     return points

@@ -95,13 +95,9 @@ class TrajectoryDataModule(LightningDataModule):
         """This process's share of each training batch."""
         rank, world = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
         if self.batch_size < world:
-            raise ValueError(
-                f"batch_size={self.batch_size} is shared by {world} devices. Use at least {world}."
-            )
+            raise ValueError(f"batch_size={self.batch_size} is shared by {world} devices. Use at least {world}.")
         size = max(world, min(self.batch_size, len(self._training.tiles)))
-        return self._training.loader(
-            _RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world)
-        )
+        return self._training.loader(_RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world))
 
     def val_dataloader(self) -> DataLoader:
         """One batch that covers the validation data. Every process gets all of it."""
@@ -150,11 +146,7 @@ class TrajectoryDataModule(LightningDataModule):
         for name, record in parts.items():
             longest = max(map(len, record.segments), default=0) - self.delays
             if longest < wanted:
-                way = (
-                    f"Use stretch <= {(longest - 1) * self.dt:g}"
-                    if longest >= MIN_STRETCH
-                    else "Give more data"
-                )
+                way = f"Use stretch <= {(longest - 1) * self.dt:g}" if longest >= MIN_STRETCH else "Give more data"
                 raise ValueError(
                     f"A stretch needs {wanted} samples, but the longest unbroken piece of the {name} data "
                     f"offers {max(longest, 0)}. {way}, or change the validation share"
@@ -212,9 +204,7 @@ class _Stretches(Dataset):
 
 # Both samplers derive from DistributedSampler only so that Lightning does not shard them a second time.
 class _RandomPlaces(DistributedSampler):
-    def __init__(
-        self, stretches: _Stretches, size: int, steps: int, seed: int, rank: int, world: int
-    ) -> None:
+    def __init__(self, stretches: _Stretches, size: int, steps: int, seed: int, rank: int, world: int) -> None:
         self.stretches, self.size, self.steps = stretches, size, steps
         self.seed, self.rank, self.num_replicas, self.epoch = seed, rank, world, 0
 

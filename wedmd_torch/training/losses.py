@@ -15,7 +15,7 @@ from ..estimation.pooling import pooled_sum
 Decoder = Callable[[Tensor], Tensor]
 
 _SQUARINGS = 16
-_GROWTH_SQUARINGS = 24
+_GROWTH_SQUARINGS = 32
 
 
 def propagate(observables: Tensor, L: Tensor, times: Tensor) -> Tensor:
@@ -76,9 +76,7 @@ def forecast_loss(
         states: ``(..., S, d)``, what was measured then.
         decode, scale: As for ``reconstruction_loss``.
     """
-    return reconstruction_loss(
-        propagate(observables, L, times), states, decode, scale=scale, distributed=distributed
-    )
+    return reconstruction_loss(propagate(observables, L, times), states, decode, scale=scale, distributed=distributed)
 
 
 def stability_penalty(L: Tensor, horizon: float = 1.0) -> Tensor:
@@ -88,14 +86,22 @@ def stability_penalty(L: Tensor, horizon: float = 1.0) -> Tensor:
     so the gradient is finite at repeated eigenvalues, and growth that is only transient costs nothing.
     """
     generator = to_double(L)
-    size = generator.detach().norm().clamp_min(1e-150)
-    power = _exponential(generator / size)
-    rate = generator.new_zeros(())
-    for squarings in range(_GROWTH_SQUARINGS):
-        norm = power.norm()
-        rate = rate + norm.log() / 2**squarings
-        power = (power / norm) @ (power / norm)
-    return (horizon * size * rate).relu().square().to(L.dtype).to(L.device)
+    size = generator.detach().norm().clamp_min(1e-30)
+    step = _exponential(generator / size)
+    with torch.no_grad():
+        power, rate = step, generator.new_zeros(())
+        for squarings in range(_GROWTH_SQUARINGS):
+            norm = power.norm()
+            rate = rate + norm.log() / 2**squarings
+            power = (power / norm) @ (power / norm)
+    # The norm of a rotating mode wobbles, and the wobble has a gradient. With the growth taken out, a sum over
+    # all earlier times averages the wobble away, and its logarithm moves as the rate does.
+    power = step * torch.exp(-rate)
+    energy = power @ power.T
+    for _ in range(_SQUARINGS):
+        energy, power = energy + power @ energy @ power.T, power @ power
+    change = energy.diagonal().sum().log() / 2**_SQUARINGS
+    return (horizon * size * (rate + change - change.detach())).relu().square().to(L.dtype).to(L.device)
 
 
 def _exponential(matrices: Tensor) -> Tensor:

@@ -74,9 +74,7 @@ class KoopmanModule(LightningModule):
         weights = {"residual": residual, "reconstruction": reconstruction, "forecast": forecast}
         self._weights = {k: positive(k, v, zero=True) for k, v in {**weights, "stability": stability}.items()}
         if not any(self._weights[name] for name in weights):
-            raise ValueError(
-                "At least one of the weights residual, reconstruction and forecast must be above 0."
-            )
+            raise ValueError("At least one of the weights residual, reconstruction and forecast must be above 0.")
         durations = {"support": support, "instrument": instrument, "horizon": horizon}
         amounts = {"gap": gap, "ridge": ridge, "weight_decay": weight_decay}
         # The checks also turn NumPy scalars into plain values, which alone a checkpoint may hold.
@@ -108,9 +106,7 @@ class KoopmanModule(LightningModule):
         # A model with delays reads its states out linearly, so training must too.
         decode = None if data.delays else getattr(self.dictionary, "decode", None)
         horizon = self._horizon(windows, data)
-        self.objective = Objective(
-            self.dictionary, decode, windows, horizon, self._weights, self.hparams["ridge"]
-        )
+        self.objective = Objective(self.dictionary, decode, windows, horizon, self._weights, self.hparams["ridge"])
         self._data = data
         samples = data.reference_batch()
         mean, scale = channel_statistics(samples, data.per_channel)
@@ -130,9 +126,7 @@ class KoopmanModule(LightningModule):
         decode = self.objective.decoder(batch, distributed=True)
         return self.objective.terms(batch, L, decode, self.scale, self.global_step, distributed=True)
 
-    def to_model(
-        self, data: TrajectoryDataModule, *, include_validation: bool = False, **choices: Any
-    ) -> KoopmanModel:
+    def to_model(self, data: TrajectoryDataModule, *, include_validation: bool = False, **choices: Any) -> KoopmanModel:
         """Refit the generator on all training data, with the dictionary fixed, and return the model.
 
         Args:
@@ -142,8 +136,8 @@ class KoopmanModule(LightningModule):
                 and the forecaster is ``"linear"``.
         """
         windows = self._windows(data)
-        settings = {"support": windows.support, "overlap": windows.overlap, "forecaster": "linear"}
-        settings["estimator"] = self.hparams["estimator"]
+        settings: dict[str, Any] = {"support": windows.support, "overlap": windows.overlap}
+        settings |= {"estimator": self.hparams["estimator"], "forecaster": "linear"}
         if windows.instrument and choices.get("estimator", "causal") == "causal":
             # fit adds the span of the delays to the gap by itself.
             settings |= {
@@ -177,13 +171,11 @@ class KoopmanModule(LightningModule):
         unseen = objective.assemble(batch)
         if not all_finite(unseen.G):
             raise self._failure("The dictionary's values on the validation data are")
-        terms = objective.terms(unseen, L, decode, self.scale, 0, distributed=False)
+        terms = objective.terms(unseen, L, decode, self.scale, 0, distributed=False, reference=seen)
         if not all_finite(terms["loss"]):
             raise self._failure("The validation loss is")
         times, forecast, measured = objective.forecast_from_start(unseen, L, decode)
-        misfit, spread = (
-            (x / self.scale).norm() for x in (forecast - measured, measured - seen.y.mean((0, 1)))
-        )
+        misfit, spread = ((x / self.scale).norm() for x in (forecast - measured, measured - seen.y.mean((0, 1))))
         logged = {f"val/{name}": term for name, term in terms.items()}
         logged |= {f"latent/{name}": value for name, value in collapse_measures(seen.G).items()}
         self.log_dict(logged, batch_size=1, sync_dist=True)
@@ -193,9 +185,7 @@ class KoopmanModule(LightningModule):
             states = states[:: max(1, len(states) // 2000)]
             names = None if self._data.delays else self._data.names
             lifted = objective.lift(states)
-            log_pictures(
-                self.loggers, self.global_step, L, states, lifted, times, forecast[0], measured[0], names
-            )
+            log_pictures(self.loggers, self.global_step, L, states, lifted, times, forecast[0], measured[0], names)
 
     def on_train_start(self) -> None:
         self._finite = True
@@ -222,9 +212,7 @@ class KoopmanModule(LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        self.clip_gradients(
-            optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm
-        )
+        self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_finite()

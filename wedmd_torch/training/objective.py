@@ -1,6 +1,7 @@
 """One batch of stretches, from samples to the terms of the loss."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -54,14 +55,13 @@ class Objective:
                 lifted = self.dictionary(y)
         if lifted.shape[:-1] != y.shape[:-1]:
             raise ValueError(
-                f"The dictionary must map (..., d) to (..., N), but gave {tuple(lifted.shape)} "
-                f"for {tuple(y.shape)}."
+                f"The dictionary must map (..., d) to (..., N), but gave {tuple(lifted.shape)} for {tuple(y.shape)}."
             )
         return lifted.to(y.dtype)
 
     def assemble(self, y: Tensor) -> WeakBatch:
         """Lift stretches ``(B, T, d)`` and integrate them against the windows."""
-        means = self.windows.integrate(y)[0] / self.windows.mass
+        means = self.windows.integrate(y)[0] / self._mass
         return WeakBatch(y, means, *self.windows.integrate(self.lift(y)))
 
     def solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
@@ -73,15 +73,22 @@ class Objective:
         if self.decode is not None:
             return self.decode
         G, means = _rows(batch.G), _rows(batch.means)
-        readout = self.windows.mass * _divide_by_gram(G, G.T @ means, distributed)
+        readout = self._mass * _divide_by_gram(G, G.T @ means, distributed)
         return lambda observables: (to_double(observables) @ readout).to(batch.y.dtype).to(batch.y.device)
 
     def terms(
-        self, batch: WeakBatch, L: Tensor, decode: Decoder, scale: Tensor, phase: int, distributed: bool
+        self,
+        batch: WeakBatch,
+        L: Tensor,
+        decode: Decoder,
+        scale: Tensor,
+        phase: int,
+        distributed: bool,
+        reference: WeakBatch | None = None,
     ) -> dict[str, Tensor]:
         """Each term, and their weighted sum as ``"loss"``. Successive ``phase`` values use other windows."""
         terms = {
-            "residual": self.residual(batch, L, distributed),
+            "residual": self.residual(batch, L, distributed, reference),
             "reconstruction": self.reconstruction(batch, decode, scale, phase, distributed),
         }
         if self.weights["forecast"]:
@@ -91,23 +98,24 @@ class Objective:
         weighted = [self.weights[name] * term for name, term in terms.items()]
         return {"loss": torch.stack(weighted).sum(), **terms}
 
-    def residual(self, batch: WeakBatch, L: Tensor, distributed: bool) -> Tensor:
-        """``weak_residual_loss`` times the squared support, without the second factorisation that it costs."""
+    def residual(self, batch: WeakBatch, L: Tensor, distributed: bool, reference: WeakBatch | None = None) -> Tensor:
+        """``weak_residual_loss`` times the squared support, without a second factorisation.
+
+        Held-out data are whitened by a ``reference`` of training data. They may visit so few states that
+        their own covariance is singular.
+        """
         G = _rows(batch.G)
         residual = weak_residual(G, _rows(batch.D), to_double(L))
-        whitened = _divide_by_gram(G, residual.T @ residual, distributed).diagonal().mean()
-        return (whitened * self.windows.support**2).to(L.dtype).to(L.device)
+        whitener = G if reference is None else _rows(reference.G)
+        whitened = _divide_by_gram(whitener, residual.T @ residual, distributed).diagonal().mean()
+        return (whitened * (self.windows.support**2 * len(whitener) / len(G))).to(L.dtype).to(L.device)
 
-    def reconstruction(
-        self, batch: WeakBatch, decode: Decoder, scale: Tensor, phase: int, distributed: bool
-    ) -> Tensor:
+    def reconstruction(self, batch: WeakBatch, decode: Decoder, scale: Tensor, phase: int, distributed: bool) -> Tensor:
         """The reconstruction term, on an even selection of the windows."""
         every = max(1, batch.G.shape[1] // LEADS)
         some = slice(phase % every, None, every)
-        observables = batch.G[:, some] / self.windows.mass
-        return reconstruction_loss(
-            observables, batch.means[:, some], decode, scale=scale, distributed=distributed
-        )
+        observables = batch.G[:, some] / self._mass
+        return reconstruction_loss(observables, batch.means[:, some], decode, scale=scale, distributed=distributed)
 
     def forecast(
         self, batch: WeakBatch, L: Tensor, decode: Decoder, scale: Tensor, phase: int, distributed: bool
@@ -128,13 +136,15 @@ class Objective:
         times = to_double(leads) * self._window_step
         return forecast_loss(starts, L, times, targets, decode, scale=scale, distributed=distributed)
 
-    def forecast_from_start(
-        self, batch: WeakBatch, L: Tensor, decode: Decoder
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Lead times ``(S,)``, and the forecast from the first window with its targets, ``(B, S, d)`` each."""
+    def forecast_from_start(self, batch: WeakBatch, L: Tensor, decode: Decoder) -> tuple[Tensor, Tensor, Tensor]:
+        """Lead times ``(S,)``, then the forecast from the first window and its targets, ``(B, S, d)``."""
         leads = torch.arange(0, self.horizon + 1, -(-self.horizon // 256), device=L.device)
         times = to_double(leads) * self._window_step
         return times, decode(propagate(self.lift(batch.means[:, 0]), L, times)), batch.means[:, leads]
+
+    @cached_property
+    def _mass(self) -> float:
+        return self.windows.mass
 
     @property
     def _window_step(self) -> float:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import torch
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from ..plots import Series, eigenfunction_figure, forecast_figure, spectrum_figure
 
 
 def log_pictures(
-    loggers: Sequence[Logger],
+    loggers: Sequence[object],
     step: int,
     L: Tensor,
     states: Tensor,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -21,6 +21,7 @@ from .data import TrajectoryDataModule
 from .module import KoopmanModule
 
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
+_LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric")
 
 
 class Run:
@@ -41,11 +42,9 @@ class Run:
         **options: Any,
     ) -> None:
         self.module, self.data, self.checkpoints = module, data, folder / CHECKPOINTS
-        self.keeper = BestAndLast(
-            self.checkpoints, None if patience is None else count("patience", patience, 1)
-        )
+        self.keeper = BestAndLast(self.checkpoints, None if patience is None else count("patience", patience, 1))
         self.logger = TensorBoardLogger(folder, name=LOGS, version="", default_hp_metric=False)
-        defaults = {
+        defaults: dict[str, Any] = {
             "enable_progress_bar": False,
             "enable_model_summary": False,
             "num_sanity_val_steps": 0,
@@ -54,13 +53,11 @@ class Run:
         }
         with _without_advice():
             try:
-                trainer = Trainer(
-                    logger=False, **{k: options[k] for k in ("accelerator", "devices") if k in options}
-                )
+                trainer = Trainer(logger=False, **{k: options[k] for k in ("accelerator", "devices") if k in options})
                 self.trainer = Trainer(
                     max_epochs=count("max_epochs", max_epochs, 1) if module.learns else 1,
                     logger=self.logger,
-                    callbacks=[SeedEachEpoch(data.seed), StopAtOnce(), EpochLines(say), self.keeper],
+                    callbacks=[SeedEachEpoch(data.seed), StopAtOnce(), _QuietRanks(), EpochLines(say), self.keeper],
                     plugins=[LightningEnvironment()],
                     # Spawned ranks only train. The folder, the final fit and a sweep stay with this process.
                     strategy="ddp_spawn" if trainer.num_devices > 1 else "auto",
@@ -98,9 +95,7 @@ class Run:
 
     def log_summary(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
         """Fill TensorBoard's table of hyperparameters."""
-        self.logger.log_hyperparams(
-            dict(settings), {f"final/{name}": value for name, value in metrics.items()}
-        )
+        self.logger.log_hyperparams(dict(settings), {f"final/{name}": value for name, value in metrics.items()})
         self.logger.experiment.close()
 
     def _kept(self) -> str:
@@ -117,17 +112,27 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
+def _hide_advice() -> None:
+    """Hide Lightning's notices and tips, none of which applies to data held in memory."""
+    for name in _LIGHTNING_LOGS:
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|tensorboardX|srun)")
+
+
 @contextmanager
 def _without_advice() -> Iterator[None]:
-    """Hide Lightning's notices and tips, none of which applies to data held in memory."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
+    levels = {name: logging.getLogger(name).level for name in _LIGHTNING_LOGS}
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|tensorboardX|srun)")
+            _hide_advice()
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+class _QuietRanks(Callback):
+    """Spawned processes inherit neither log levels nor warning filters."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        _hide_advice()

@@ -1,0 +1,240 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from filelock import FileLock
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import wedmd_torch as wk
+from wedmd_torch.cli import main
+from wedmd_torch.cli.configuration import compose, config_folder
+from wedmd_torch.cli.train import build_module
+from wedmd_torch.cli.train_data import load_source
+from wedmd_torch.training import KoopmanModule, module
+
+TINY = [
+    "experiment=quick",
+    "simulation.starts=10",
+    "simulation.duration=4",
+    "simulation.cache_dir=null",
+    "simulation.test_starts=4",
+    "data.steps_per_epoch=4",
+    "trainer.max_epochs=2",
+    "trainer.accelerator=cpu",
+]
+# Dropout makes the weights depend on the random state, which checkpoints do not hold.
+STOPPABLE = [
+    *TINY,
+    "trainer.max_epochs=12",
+    "dictionary.latent_dim=2",
+    "dictionary.include_state=false",
+    "dictionary.encoder={_target_:torch.nn.Dropout,p:0.1}",
+]
+pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    """Drawing is most of a tiny run's time. The finished run is made before this applies."""
+    monkeypatch.setattr(module, "log_pictures", lambda *_: None)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run") / "naïve, [a=1]"
+    assert main(["train", *TINY, f"output_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "log_pictures", lambda *_: None)
+        assert main(["train", *STOPPABLE, f"output_dir={folder}"]) == 0
+    return folder
+
+
+def checkpoint(folder, name="last"):
+    return torch.load(folder / "checkpoints" / f"{name}.ckpt", weights_only=True)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def test_a_run_leaves_its_files_and_the_best_weights(finished):
+    expected = {"model.safetensors", "modes.csv", "metrics.json", "report.png", "config.yaml"}
+    assert expected <= {path.name for path in finished.iterdir()}
+    model, best = wk.load(finished / "model.safetensors"), checkpoint(finished, "best")["state_dict"]
+    for name, weights in model.dictionary.named_parameters():
+        assert torch.equal(weights, best[f"dictionary.{name}"].double())
+    assert model.forecaster == "linear" and 0 < metrics(finished)["test_error"] < 2
+
+
+def test_the_model_reloads_without_lightning_or_hydra_and_forecasts_the_same(finished):
+    code = (
+        "import json, sys, wedmd_torch as wk; model = wk.load(sys.argv[1]);"
+        "print(json.dumps([model.simulate([1.0, 0.0], [0.5, 3.0]).tolist(), model.forecast([5.0]).tolist(),"
+        "sorted({'lightning', 'hydra', 'omegaconf'} & {*sys.modules})]))"
+    )
+    found = json.loads(subprocess.check_output([sys.executable, "-c", code, finished / "model.safetensors"]))
+    settings = compose("train", TINY)
+    trained = KoopmanModule.load_from_checkpoint(
+        finished / "checkpoints" / "best.ckpt", dictionary=build_module(settings, 2).dictionary
+    )
+    model = trained.to_model(load_source(settings).data)
+    assert found == [model.simulate([1.0, 0.0], [0.5, 3.0]).tolist(), model.forecast([5.0]).tolist(), []]
+
+
+def test_tensorboard_reads_scalars_pictures_and_hyperparameters(finished):
+    events = EventAccumulator(str(finished / "tensorboard")).Reload()
+    terms = {
+        f"{part}/{term}" for part in ("train", "val") for term in ("loss", "residual", "reconstruction", "forecast")
+    }
+    assert terms | {"val/forecast_error", "latent/rank", "latent/condition"} <= set(events.Tags()["scalars"])
+    assert set(events.Tags()["images"]) == {"spectrum", "forecast", "eigenfunctions"}
+    assert b"optimizer/learning_rate" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ([], "Add resume=true"),
+        (["resume=true", "loss.forecast=2"], "had loss.forecast=1.0, not 2"),
+        (["overwrite=true", "weak.support=99"], "shorter support"),
+    ],
+)
+def test_a_second_run_into_the_folder_destroys_nothing(extra, message, finished, capsys):
+    before = contents(finished)
+    assert main(["train", *TINY, f"output_dir={finished}", *extra]) == 1
+    assert message in capsys.readouterr().err
+    assert contents(finished) == before
+
+
+def test_a_folder_in_use_is_left_alone(finished, capsys):
+    with FileLock(finished / ".lock"):
+        assert main(["train", *TINY, f"output_dir={finished}", "overwrite=true"]) == 1
+    assert "Another training is running" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])
+def test_a_stopped_run_fails_and_resumes_to_the_weights_of_an_unbroken_one(stop, unbroken, tmp_path):
+    first = tmp_path / "first"
+    with subprocess.Popen([sys.executable, "-m", "wedmd_torch", "train", *STOPPABLE, "output_dir=first"]) as process:
+        while not (first / "checkpoints" / "last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, stop))
+    assert process.returncode == {"SIGTERM": 143, "SIGKILL": -9}[stop]
+    assert checkpoint(first)["epoch"] < 11 and not (first / "model.safetensors").exists()
+    moved = first.rename(tmp_path / "moved")
+    assert main(["train", *STOPPABLE, "output_dir=moved", "resume=true"]) == 0
+    for name in ("last", "best"):
+        resumed, whole = (checkpoint(folder, name)["state_dict"] for folder in (moved, unbroken))
+        torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    assert metrics(moved)["test_error"] == metrics(unbroken)["test_error"]
+
+
+@pytest.mark.parametrize("step", [5, 7], ids=["within an epoch", "at its last step"])
+def test_a_loss_that_is_not_finite_ends_the_run_and_keeps_the_good_checkpoint(step, monkeypatch, tmp_path, capsys):
+    losses = KoopmanModule.losses
+    monkeypatch.setattr(
+        KoopmanModule,
+        "losses",
+        lambda self, y: {k: v * (torch.nan if self.global_step == step else 1) for k, v in losses(self, y).items()},
+    )
+    assert main(["train", *TINY, "output_dir=run"]) == 1
+    error = capsys.readouterr().err
+    assert "not finite" in error and "last.ckpt" in error
+    kept = checkpoint(tmp_path / "run")
+    assert kept["global_step"] == 4 and all(value.isfinite().all() for value in kept["state_dict"].values())
+    assert not (tmp_path / "run" / "model.safetensors").exists()
+
+
+def test_early_stopping_holds_across_a_resume_and_overwrite_spares_other_files(tmp_path):
+    stalled = ["train", *TINY, "optimizer.learning_rate=1e-30", "trainer.max_epochs=9", "output_dir=run"]
+    assert main([*stalled, "trainer.patience=2"]) == 0
+    assert main([*stalled, "trainer.patience=2", "resume=true"]) == 0
+    assert (metrics(tmp_path / "run")["training"]["epochs"], checkpoint(tmp_path / "run", "best")["epoch"]) == (3, 0)
+    (tmp_path / "run" / "checkpoints" / "mine.txt").write_text("kept")
+    assert main([*stalled, "trainer.patience=1", "overwrite=true"]) == 0
+    assert metrics(tmp_path / "run")["training"]["epochs"] == 2
+    assert (tmp_path / "run" / "checkpoints" / "mine.txt").exists()
+
+
+def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
+    assert main(["train", "--multirun", *TINY, "dictionary=encoder,monomial"]) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["runs"]
+    models = [wk.load(tmp_path / "runs" / "train" / number / "model.safetensors") for number in "01"]
+    assert [type(model.dictionary) for model in models] == [wk.EncoderDictionary, wk.MonomialDictionary]
+
+
+def test_two_devices_end_with_the_weights_of_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    assert main(["train", "-m", *TINY, "trainer.precision=64", "trainer.devices=2,1", "output_dir=runs"]) == 0
+    two, one = (checkpoint(tmp_path / "runs" / number)["state_dict"] for number in "01")
+    torch.testing.assert_close(two, one, rtol=1e-5, atol=1e-6)
+
+
+def test_a_file_trains_and_its_model_continues_the_record(tmp_path, capsys):
+    times = 100 + 0.1 * np.arange(400)
+    table = np.column_stack([times, np.cos(times), np.sin(times)])
+    np.savetxt("a, b.csv", table, delimiter=",", header="t,east,north", comments="")
+    command = ["train", *TINY, "data=file", "data.path=a, b.csv", "dictionary=monomial", "dictionary.order=1"]
+    assert main([*command, "output_dir=run"]) == 0
+    model = wk.load(tmp_path / "run" / "model.safetensors")
+    assert model.names == ["east", "north"] and model.spans[0][1] == pytest.approx(139.9)
+    np.testing.assert_allclose(model.forecast([145.0])[0], [np.cos(145), np.sin(145)], atol=0.01)
+    np.savetxt("a, b.csv", table * [1, 2, 2], delimiter=",", header="t,east,north", comments="")
+    assert main([*command, "output_dir=run", "resume=true"]) == 1
+    assert "had other data" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("optimizer.learning_rte=1", "There is no such key"),
+        ("+epochs=1", "Unknown key epochs"),
+        ("+loss.residaul=1", "Unknown key loss.residaul"),
+        ("+data.batch=1", "Unknown key data.batch"),
+        ("+refit.suport=1", "Unknown key refit.suport"),
+        ("+trainer.max_epoch=1", "max_epoch"),
+        ("+dictionary.width=1", "width"),
+        ("system=duffin", "Available options"),
+        ("data=file", "Give a value for data.path"),
+        ("trainer.max_epochs=many", "max_epochs must be a whole number"),
+        ("resume=true", "needs the output_dir"),
+    ],
+)
+def test_a_mistake_is_an_error_and_leaves_nothing(word, message, tmp_path, capsys):
+    assert main(["train", *TINY, word]) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (config_folder() / "experiment").iterdir()))
+def test_every_experiment_gives_a_finite_loss_and_gradient(name):
+    small = ["simulation.starts=5", "simulation.cache_dir=null", "simulation.test_starts=0"]
+    settings = compose("train", [f"experiment={name}", *small, *["simulation.duration=0.5"] * (name == "prinz")])
+    data = load_source(settings).data
+    built = build_module(settings, data.state_dim)
+    built.prepare(data)
+    built.losses(data.reference_batch().float())["loss"].backward()
+    assert built.dictionary.size <= 32
+    assert all(parameter.grad.isfinite().all() for parameter in built.parameters())
