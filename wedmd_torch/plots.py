@@ -177,7 +177,7 @@ def _close_up(measured: Series, forecast: Series) -> tuple[Any, Any] | None:
     if len(ahead) < 2 or known.sum() < 2:
         return None
     crossings = np.count_nonzero(np.diff(values[known] > np.median(values[known])))
-    rows = max(30, _CLOSE_UP_CROSSINGS * len(times) // max(crossings, 1))
+    rows = max(30, _CLOSE_UP_CROSSINGS * len(times) // max(int(crossings), 1))
     reach = min(ahead[min(rows, len(ahead) - 1)] - ahead[0], (times[-1] - times[0]) / 10)
     return ahead[0] - reach, ahead[0] + reach
 

@@ -154,6 +154,16 @@ def test_each_of_several_files_gets_its_own_forecast(wedmd):
     np.testing.assert_allclose(forecast[["x", "v"]], spiral(forecast["t (s)"].to_numpy()), atol=5e-3)
 
 
+def test_one_channel_is_forecast_from_its_delays_and_a_stub_of_a_trajectory_is_left_out(wedmd):
+    write_spiral("stub.csv", TIMES[:4])
+    words = ["fit", "spiral.csv", "stub.csv", *QUICK, "--columns", "x", "--delays", "20", "--out", "run"]
+    assert "--states" in wedmd(*words, status=1)
+    printed = wedmd(*words, "--states", "2")
+    assert "shorter than the model's delays: trajectory stub.csv" in printed
+    wedmd("forecast", "run", "--horizon", "1", "--out", "next")
+    np.testing.assert_allclose(pd.read_csv("next/forecast.csv")["x"], spiral(20 + TIMES[:20])[:, 0], atol=0.01)
+
+
 def test_a_controlled_model_follows_its_future_inputs_and_asks_for_them(wedmd):
     def force(t):
         return np.sin(1.3 * t) + np.cos(0.4 * t**1.2)

@@ -104,7 +104,8 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--estimator", choices=["auto", "least_squares", "causal"], help="causal allows for process noise")
     add("--forecaster", choices=["auto", "modal", "linear", "flow"], help="how the model is run forward")
     add("--max-mode-error", type=float, metavar="E", help="keep only the modes with a smaller error")
-    add("--delays", type=_delays, metavar="N", help="the number of delay coordinates, or auto")
+    add("--delays", type=_delays, metavar="N", help="how many earlier samples join the state, or auto")
+    add("--states", type=int, metavar="K", help="with --order and --delays: the SVD coordinates to keep of them")
     add("--instrument", metavar="WIDTH", help="length of the causal estimator's instrument")
     add("--gap", metavar="WIDTH", help="time between the instrument and its window, for coloured noise")
 

@@ -14,6 +14,7 @@ import torch
 import wedmd_torch as wk
 from wedmd_torch.cli import future, holdout, outputs, terminal
 from wedmd_torch.cli.future import Stretch
+from wedmd_torch.cli.holdout import Split
 from wedmd_torch.data.checks import double_device
 from wedmd_torch.data.files import Clock, Recording, read_recording
 from wedmd_torch.data.files.table import printable, shortened
@@ -43,93 +44,102 @@ def run(arguments: argparse.Namespace) -> None:
     horizon = None if arguments.horizon is None else clock.duration(arguments.horizon, "--horizon")
 
     with terminal.collected_warnings() as doubts:
-        labels, fitted, later = _split(recording, arguments.holdout)
-        keywords = _model_keywords(arguments, clock, len(recording.names))
-        step = float(np.median(np.concatenate([np.diff(stretch.times) for stretch in fitted])))
-        _plan(arguments, recording, fitted, later, step, horizon)
+        parts = _split(recording, arguments.holdout)
+        keywords = _model_keywords(arguments, clock, len(recording.names)) | {"horizon": horizon}
+        step = float(np.median(np.concatenate([np.diff(part.fitted.times) for part in parts])))
+        _plan(arguments, recording, parts, step, horizon)
         with terminal.progress() as report:
-            model = wk.fit(
-                [torch.as_tensor(s.values, device=double_device(device)) for s in fitted],
-                t=[s.times for s in fitted],
-                u=[s.inputs for s in fitted] if recording.input_names else None,
-                names=recording.names,
-                input_names=recording.input_names or None,
-                horizon=horizon,
-                progress=report,
-                **keywords,
-            )
+            model, parts = _fit(recording, parts, device, keywords | {"progress": report})
+            labels = [part.label for part in parts]
             model.metadata.update(clock=asdict(clock), units=recording.units, labels=labels, reader=choices)
             report("forecasting", 1.0)
-            ahead = _plan(arguments, recording, fitted, later, model.dt, horizon)
+            ahead = _plan(arguments, recording, parts, model.dt, horizon)
             forecasts = future.forecast_stretches(model, ahead, arguments.level) if ahead else []
-            denoised = _denoised(model, fitted)
+            denoised = _denoised(model, parts[0].fitted.times)
         _print_model(model, clock)
 
         metrics = {"files": arguments.files, "columns": recording.names, "inputs": recording.input_names}
         metrics |= {"time_unit": clock.unit, "dt": model.dt, "reader_notes": recording.notes, **model.summary}
         if arguments.holdout is not None:
-            scores = holdout.score(fitted, later, forecasts, recording.names)
+            scores = holdout.score(parts, forecasts, recording.names)
             metrics["holdout"] = {"fraction": arguments.holdout, "level": arguments.level, **scores}
             terminal.section("Held out", holdout.describe(scores, arguments.level))
             if scores["score"] > max(1, scores["naive_score"]):
                 _warn("On the held-out rows, the forecast is worse than repeating the last fitted value.")
-        if ahead and (validation := model.summary["validation"]):
-            reach = max(rows.times[-1] - past.times[-1] for rows, past in zip(ahead, fitted, strict=True))
-            if reach > 2 * validation["horizon"]:
-                validated = clock.span(validation["horizon"])
-                terminal.say(f"The forecast reaches {clock.span(reach)} ahead, and was validated to {validated}.")
-        if not ahead:
+        if forecasts:
+            future.say_if_past_validation(model, forecasts, clock)
+        else:
             _warn("There is no forecast: the model needs its future inputs. Give them with --future FILE.")
-        doubts += [doubt for doubt in model.summary["warnings"] if doubt not in doubts]
+            forecasts = [Series(np.empty(0), *np.empty((3, 0, len(recording.names))))]
         metrics["warnings"] = doubts
 
-        nothing = np.empty((0, len(recording.names)))
-        forecasts = forecasts or [Series(np.empty(0), nothing, nothing, nothing)]
-        shown = forecasts[0]
+        first, shown = parts[0], forecasts[0]
         outputs.write_run(
             folder,
             model,
-            np.concatenate([fitted[0].times, later[0].times]),
-            np.concatenate([fitted[0].values, later[0].values]),
+            np.concatenate([first.fitted.times, first.later.times]),
+            np.concatenate([first.fitted.values, first.later.values]),
             shown.times,
             shown.values,
             metrics,
             lower=shown.lower,
             upper=shown.upper,
             fitted=denoised,
-            title=printable(Path(arguments.files[0]).name) + f" (first of {len(fitted)})" * (len(fitted) > 1),
+            title=printable(Path(arguments.files[0]).name) + f" (first of {len(parts)})" * (len(parts) > 1),
             forecasts=dict(zip(labels, forecasts, strict=False)),
         )
         terminal.say(f"Wrote {folder}: {', '.join(outputs.RUN_FILES)}")
+
+
+def _fit(
+    recording: Recording, parts: list[Split], device: torch.device, keywords: dict[str, Any]
+) -> tuple[KoopmanModel, list[Split]]:
+    """Fit, and fit again without any trajectory that is too short for the model to start from."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wk.FitWarning)  # Those of the final model are in its summary.
+        model = wk.fit(
+            [torch.as_tensor(part.fitted.values, device=double_device(device)) for part in parts],
+            t=[part.fitted.times for part in parts],
+            u=[part.fitted.inputs for part in parts] if recording.input_names else None,
+            names=recording.names,
+            input_names=recording.input_names or None,
+            **keywords,
+        )
+    steps = [round((last - first) / model.dt) for first, last in model.spans]
+    short = [part.label for part, count in zip(parts, steps, strict=True) if count < model.delays]
+    if 0 < len(short) < len(parts):
+        _warn(f"Left out, as shorter than the model's delays: trajectory {shortened(short)}.")
+        return _fit(recording, [part for part in parts if part.label not in short], device, keywords)
+    for doubt in model.summary["warnings"]:
+        _warn(doubt)
+    return model, parts
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, wk.FitWarning, stacklevel=2)
 
 
-def _split(recording: Recording, share: float | None) -> tuple[list[str], list[Stretch], list[Stretch]]:
-    """Return each trajectory's label, the rows to fit, and the rows after them."""
-    labels, fitted, later, too_short = [], [], [], []
+def _split(recording: Recording, share: float | None) -> list[Split]:
+    """Split each trajectory, and check that there is something on both sides."""
+    parts, too_short = [], []
     for label, whole in zip(recording.labels, future.stretches(recording), strict=True):
-        past, rest = holdout.split(whole, share)
-        if len(past) < 2:
+        part = Split.of(label, whole, share)
+        if len(part.fitted) < 2:
             too_short.append(label)
             continue
-        columns = zip(recording.names + recording.input_names, [*past.values.T, *past.inputs.T], strict=True)
-        if empty := [name for name, column in columns if np.isnan(column).all()]:
-            where = f" of {label}" if label else ""
-            raise ValueError(f"{empty[0]!r} is empty in all the rows to fit{where}. Choose others with --columns.")
-        if share is not None and not rest.measured():
+        blank = np.isnan(np.hstack([part.fitted.values, part.fitted.inputs])).all(axis=0)
+        if blank.any():
+            name, where = (recording.names + recording.input_names)[blank.argmax()], f" of {label}" * bool(label)
+            raise ValueError(f"{name!r} is empty in all the rows to fit{where}. Choose others with --columns.")
+        if share is not None and not part.later.measured():
             raise ValueError(f"--holdout {share:g} keeps back no measurement. Give a larger share.")
-        labels.append(label)
-        fitted.append(past)
-        later.append(rest)
-    if not fitted:
+        parts.append(part)
+    if not parts:
         cause = "" if share is None else f" after --holdout {share:g}"
         raise ValueError(f"Too few samples: fewer than 2 rows are left to fit{cause}.")
     if too_short:
         _warn(f"Left out, with fewer than 2 rows to fit: trajectory {shortened(too_short)}.")
-    return labels, fitted, later
+    return parts
 
 
 def _model_keywords(arguments: argparse.Namespace, clock: Clock, channels: int) -> dict[str, Any]:
@@ -144,17 +154,20 @@ def _model_keywords(arguments: argparse.Namespace, clock: Clock, channels: int) 
             keywords[name] = 0.0 if (name, text) == ("gap", "0") else clock.duration(text, f"--{name}")
     if arguments.order is not None:
         family = _DICTIONARIES[arguments.dictionary or "monomial"]
-        keywords["dictionary"] = family(channels, arguments.order, arguments.total_degree)
-    elif arguments.dictionary or arguments.total_degree:
-        raise ValueError("--dictionary and --total-degree need --order.")
+        if (arguments.delays in (None, "auto", 0)) != (arguments.states is None):
+            raise ValueError("With --order, give both or neither of --delays N and --states K, such as --states 2.")
+        keywords["dictionary"] = family(
+            channels if arguments.states is None else arguments.states, arguments.order, arguments.total_degree
+        )
+    elif arguments.dictionary or arguments.total_degree or arguments.states:
+        raise ValueError("--dictionary, --total-degree and --states need --order.")
     return keywords
 
 
 def _plan(
     arguments: argparse.Namespace,
     recording: Recording,
-    fitted: list[Stretch],
-    later: list[Stretch],
+    parts: list[Split],
     dt: float,
     horizon: float | None,
 ) -> list[Stretch]:
@@ -162,6 +175,7 @@ def _plan(
 
     The rows after the fitted ones come first, so that a held-out score needs no interpolation.
     """
+    fitted, later = [part.fitted for part in parts], [part.later for part in parts]
     clock, size = recording.clock, (len(recording.names), len(fitted))
     if arguments.future:
         later = [rest[np.isfinite(rest.inputs).any(axis=1) | (arguments.holdout is not None)] for rest in later]
@@ -191,9 +205,9 @@ def _plan(
     return ahead
 
 
-def _denoised(model: KoopmanModel, fitted: list[Stretch]) -> Series:
+def _denoised(model: KoopmanModel, times: np.ndarray) -> Series:
     """Reconstruct the end of the first trajectory, for the report."""
-    (start, stop), times = model.spans[0], fitted[0].times
+    start, stop = model.spans[0]
     inside = np.clip(times[times >= start][-_MAX_DRAWN_ROWS:], start, stop)
     asked = [inside, *(np.array([last]) for _, last in model.spans[1:])]
     with warnings.catch_warnings():

@@ -64,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         others = f", and {len(ahead) - 1:,} more trajectories" * (len(ahead) > 1)
         rows = counted(len(ahead[0]), "row")
         terminal.say(f"Forecast {rows} of {shortened(model.names)}, from {first} to {last}{others}.")
+        future.say_if_past_validation(model, forecasts, clock)
         terminal.say(f"Wrote {folder}: {', '.join(outputs.FORECAST_FILES)}")
 
 

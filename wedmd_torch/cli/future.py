@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from wedmd_torch.cli import terminal
 from wedmd_torch.cli.outputs import as_array
 from wedmd_torch.data.checks import FitWarning
 from wedmd_torch.data.files import Clock, Recording, read_recording
@@ -154,3 +155,12 @@ def forecast_stretches(model: KoopmanModel, ahead: Sequence[Stretch], level: flo
         lower = upper = [torch.full_like(mean, torch.nan) for mean in means]
         warnings.warn(str(error), FitWarning, stacklevel=2)
     return [Series(at, *map(as_array, bands)) for at, *bands in zip(times, means, lower, upper, strict=True)]
+
+
+def say_if_past_validation(model: KoopmanModel, forecasts: Sequence[Series], clock: Clock) -> None:
+    """Say so if the forecast is over twice as long as those that the model was validated on."""
+    validation = model.summary["validation"]
+    reach = max(series.times[-1] - series.times[0] for series in forecasts) + model.dt
+    if validation and reach > 2 * validation["horizon"]:
+        validated = clock.span(validation["horizon"])
+        terminal.say(f"The forecast reaches {clock.span(reach)} ahead, and the model was validated to {validated}.")

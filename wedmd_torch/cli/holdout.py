@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,22 @@ from wedmd_torch.data.files.table import shortened
 from wedmd_torch.plots import Series
 
 
-def split(whole: Stretch, holdout: float | None) -> tuple[Stretch, Stretch]:
-    """Return the rows to fit, which end on a measurement, and the rows after them."""
-    first = whole if holdout is None else whole[: int(len(whole) * (1 - holdout) + 1e-9)]
-    return whole[: first.measured()], whole[first.measured() :]
+@dataclass
+class Split:
+    """One trajectory: the rows to fit, which end on a measurement, and the rows after them."""
+
+    label: str
+    fitted: Stretch
+    later: Stretch
+
+    @classmethod
+    def of(cls, label: str, whole: Stretch, holdout: float | None) -> Split:
+        """Keep back the share ``holdout`` of the rows."""
+        first = whole if holdout is None else whole[: int(len(whole) * (1 - holdout) + 1e-9)]
+        return cls(label, whole[: first.measured()], whole[first.measured() :])
 
 
-def score(
-    fitted: Sequence[Stretch], held_out: Sequence[Stretch], forecasts: Sequence[Series], names: Sequence[str]
-) -> dict[str, Any]:
+def score(parts: Sequence[Split], forecasts: Sequence[Series], names: Sequence[str]) -> dict[str, Any]:
     """Return ‖forecast − measured‖ / ‖measured − its mean‖ over the held-out rows, empty cells left out.
 
     Each forecast starts at the first held-out row of its trajectory. The mean is that of each channel in
@@ -29,12 +37,12 @@ def score(
     """
     missed, naive, spread = np.zeros((3, len(names)))
     rows = cells = inside = 0
-    for past, future, forecast in zip(fitted, held_out, forecasts, strict=True):
-        count = min(len(future), len(forecast.times))
-        measured = future.values[:count]
+    for part, forecast in zip(parts, forecasts, strict=True):
+        count = min(len(part.later), len(forecast.times))
+        measured = part.later.values[:count]
         known = np.isfinite(measured)
         mean = np.nansum(measured, axis=0) / np.maximum(known.sum(axis=0), 1)
-        last = np.array([column[np.isfinite(column)][-1] for column in past.values.T])
+        last = np.array([column[np.isfinite(column)][-1] for column in part.fitted.values.T])
         with np.errstate(over="ignore", invalid="ignore"):
             for total, guess in ((missed, forecast.values[:count]), (naive, last), (spread, mean)):
                 total += np.where(known, (guess - measured) ** 2, 0).sum(axis=0)
@@ -50,7 +58,7 @@ def score(
         "naive_score": ratio(naive.sum(), spread.sum()),
         "channel_scores": {name: ratio(*pair) for name, *pair in zip(names, missed, spread, strict=True)},
         "coverage": inside / cells if cells else np.nan,
-        "fitted_rows": sum(map(len, fitted)),
+        "fitted_rows": sum(len(part.fitted) for part in parts),
         "scored_rows": rows,
     }
 
