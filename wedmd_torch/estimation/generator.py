@@ -70,15 +70,6 @@ def weak_residual_loss(
     return problem.loss(problem.generator() if L is None else to_double(L), whiten).to(G.dtype).to(G.device)
 
 
-def solve_with_residual(
-    G: Tensor, D: Tensor, *, whiten: bool = True, ridge: float = 0.0, distributed: bool = False
-) -> tuple[Tensor, Tensor]:
-    """``solve_generator`` and ``weak_residual_loss`` by least squares, for the price of one factorisation."""
-    problem = _Problem.pose(G, D, None, ridge, distributed)
-    L = problem.generator()
-    return L.to(G.dtype).to(G.device), problem.loss(L, whiten).to(G.dtype).to(G.device)
-
-
 @dataclass
 class _Problem:
     """``(test rows)ᵀ (D + G L) = 0`` with L in the span of ``trial``, in float64."""

@@ -33,6 +33,13 @@ def pooled_sum(local: Tensor) -> Tensor:
     return _PooledSum.apply(local) if in_process_group() else local
 
 
+def gathered(local: Any) -> list[Any]:
+    """A small object of every process, in the order of their ranks."""
+    parts = [None] * dist.get_world_size()
+    dist.all_gather_object(parts, local)
+    return parts
+
+
 def pooled_list(local: Tensor) -> list[Tensor]:
     """``local`` of every process, in the order of their ranks, without gradients. The shapes must be equal."""
     if not in_process_group():

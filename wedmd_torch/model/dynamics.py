@@ -125,12 +125,33 @@ class Dynamics:
             parts = leads.split(max(1, (1 << 22) // (len(x) * x.shape[-1] ** 2)))
             moved = [x @ propagators(self.coefficients, part, identity).flatten(-2) for part in parts]
             return torch.cat(moved, -1).unflatten(-1, (len(leads), -1))
+        if self.terms is None and not self.bilinear and forcing is not None:
+            return self._convolve(x, leads, forcing)
         if not bool((leads < 0).any()):
             return self._integrate(x, leads, forcing, rate, scale, control)
         reverse = replace(self, coefficients=-self.coefficients)
         past = reverse._integrate(x, (-leads).clamp_min(0), None, rate, scale, control)
         future = self._integrate(x, leads.clamp_min(0), None, rate, scale, control)
         return torch.where(leads[:, None] < 0, past, future)
+
+    def _convolve(self, x: Tensor, leads: Tensor, forcing: Forcing) -> Tensor:
+        """A linear system with an additive input, in log₂K products: the response to each step, summed by doubling."""
+        generator = self.coefficients[:, : x.shape[-1]]
+        fastest = float(torch.linalg.eigvals(generator.nan_to_num(0.0, 0.0, 0.0)).abs().amax())
+        h = min(forcing.resolution, max(STEP_ANGLE / max(fastest, 1e-300), forcing.step))
+        times = h * torch.arange(math.ceil(float(leads.amax()) / h) + 2, dtype=x.dtype, device=x.device)[None]
+        power, half = exponential(h * generator), exponential(h / 2 * generator)
+        gain = self.coefficients[:, x.shape[-1] :]
+        inputs, between = (forcing(at).expand(*x.shape[:2], -1, -1) for at in (times, times[:, :-1] + h / 2))
+        # Simpson's rule for ∫ w(s) gain exp((h − s) generator) ds.
+        pushes = times_each(inputs[:, :, :-1], gain @ power) + times_each(between, 4 * gain @ half)
+        states = torch.cat([x[:, :, None], h / 6 * (pushes + times_each(inputs[:, :, 1:], gain))], 2)
+        for level in range(math.ceil(math.log2(states.shape[2]))):
+            earlier = times_each(states[:, :, : -(2**level)], power)
+            states, power = states + torch.nn.functional.pad(earlier, (0, 0, 2**level, 0)), power @ power
+        return hermite(
+            times.expand(*x.shape[:2], -1), states, self.field(states, inputs), leads.expand(*x.shape[:2], -1)
+        )
 
     def _runge_kutta(
         self, x: Tensor, slope: Tensor, h: Tensor, middle: Tensor | None, end: Tensor | None
@@ -189,7 +210,7 @@ class Dynamics:
 class StepControl:
     """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian."""
 
-    tolerance: float = 2e-7
+    tolerance: float
     escape: float = 1e6
     effort: float = 1000.0
     most_steps: int = 1_000_000

@@ -26,14 +26,14 @@ class Settings:
         memory: the time over which old samples lose their say in the state or the amplitudes. May be inf.
         process_noise: whether the measured process noise shortens that memory.
         trend: for ``modal``, the degree of a polynomial in time that stands beside the modes.
-        carry: for ``modal``, whether the latest misfit is carried forward by an autoregression.
+        autoregression: for ``modal``, the share of a long linear predictor in forecasts past the last sample.
     """
 
     forecaster: str
     memory: float
     process_noise: bool = False
     trend: int = 0
-    carry: bool = False
+    autoregression: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,9 @@ from .timeline import GivenInputs, recent
 
 PATHS = 1024
 MOST_LEADS = 384
-KICK_ANGLE = 0.1
+KICK_ANGLE = 0.2
+# Held-out errors come from a few folds and from the winner of many candidates, so they flatter.
+OPTIMISM = 2.0
 
 
 def interval_offsets(
@@ -43,7 +45,12 @@ def interval_offsets(
     grid = _thinned(steps.unique())
     quantile = NormalDist().inv_cdf((1 + level) / 2)
     noise = engine.measurement_variance
-    if engine.is_tracked(segments):
+    seen = _held_out_variance(engine, grid)
+    misfit = seen > 1.6 * noise
+    if bool(misfit.all()) or (engine.fitted.lift.span > 1 and bool(seen.any()) and engine.is_tracked(segments)):
+        # The noise of delay coordinates is not white, and that of a wrong model is not what limits it.
+        below = above = quantile * (torch.maximum(seen, noise) - noise * (not measured)).sqrt()
+    elif engine.is_tracked(segments):
         mean = engine.fitted.channels.decode(engine.along(segments, last + grid, given))
         lower, upper = _path_quantiles(engine, segments, grid, given, level, noise * measured)
         below, above = (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)
@@ -52,8 +59,7 @@ def interval_offsets(
         variance, scatter = (_in_channels(engine, part[0]) for part in engine.modes.variance(samples[None], grid))
         unmodelled = (scatter - noise).clamp_min(0) * (scatter > 1.3 * noise) * (engine.fitted.error_profile is None)
         below = above = quantile * (variance + unmodelled + noise * measured).sqrt()
-    seen = _held_out_variance(engine, grid)
-    floor = quantile * torch.where(seen > 1.3 * noise, seen - noise * (not measured), 0.0).sqrt()
+    floor = quantile * torch.where(misfit, seen - noise * (not measured), 0.0).sqrt()
     low, high = (interpolate(grid, torch.maximum(side, floor), steps, 2) for side in (below, above))
     return low.nan_to_num(torch.inf, torch.inf), high.nan_to_num(torch.inf, torch.inf)
 
@@ -72,7 +78,7 @@ def _in_channels(engine: Engine, variances: Tensor) -> Tensor:
 
 
 def _held_out_variance(engine: Engine, steps: Tensor) -> Tensor:
-    """Validation errors at these leads. Past the validated horizon they grow like a random walk's."""
+    """Validation errors at these leads. Past the validated horizon their growth goes on, steeper, up to a limit."""
     profile = engine.fitted.error_profile
     if profile is None or engine.is_stochastic:
         return steps.new_zeros(len(steps), 1)
@@ -80,7 +86,15 @@ def _held_out_variance(engine: Engine, steps: Tensor) -> Tensor:
     inside = interpolate(profile.leads, profile.errors, leads.clamp(profile.leads[0], profile.leads[-1]), 2)
     errors = _in_channels(engine, inside) + engine.fitted.channels.unexplained
     excess = (errors - engine.measurement_variance).clamp_min(0)
-    return errors + excess * (leads / profile.leads[-1] - 1).clamp_min(0)[:, None]
+    further = (leads / profile.leads[-1]).clamp_min(1)[:, None]
+    earlier = max(0, len(profile.leads) - 3)
+    rise = (profile.errors[-1].sum() / profile.errors[earlier].sum()).log() / (
+        profile.leads[-1] / profile.leads[earlier]
+    ).log()
+    limit = torch.maximum(2 * engine.fitted.channels.scale.square(), OPTIMISM * excess * further)
+    return (
+        errors - excess + torch.minimum(OPTIMISM * excess * further ** (2 * rise).nan_to_num(1.0).clamp(0.5, 3), limit)
+    )
 
 
 def _path_quantiles(
@@ -106,7 +120,7 @@ def _path_quantiles(
     z, forcing = recent(tracker, segment, float(leads[-1]) / tracker.dt, given, [])
     x, covariance, now = tracker.state(z, forcing, careful=False)
     generator = torch.Generator(z.device).manual_seed(0)
-    each = PATHS // count // (4 if len(noise) > 64 else 1)
+    each = PATHS // count // (1 if sde and len(noise) <= 64 else 2)
 
     def draws(size: int) -> Tensor:
         half = torch.randn(count, 1, each // 2, size, dtype=z.dtype, device=z.device, generator=generator)

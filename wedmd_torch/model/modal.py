@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .autoregression import predicted
 from .fitted import Settings
 
 MOST_NODES = 1536
 REACH_IN_MEMORIES = 5
-MOST_CARRY_ORDER = 40
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Modes:
     rates: Tensor
     memory: float
     trend: int
-    carry: bool
+    autoregression: float
 
     @classmethod
     def of(cls, eigenvalues: Tensor, settings: Settings, dt: float) -> "Modes":
         """From the kept ``eigenvalues`` per unit time. The constant is left to the polynomial."""
         rates = eigenvalues[distinct(eigenvalues, dt)] * dt
-        return cls(rates, settings.memory / dt, settings.trend, settings.carry)
+        return cls(rates, settings.memory / dt, settings.trend, settings.autoregression)
 
     @property
     def columns(self) -> int:
@@ -106,12 +106,24 @@ class Modes:
         variance = (weights * residual.square()).sum(1, keepdim=True) / freedom
         return Amplitudes(design, coefficients, inverse, mean, residual, variance)
 
-    def forecast(self, samples: Tensor, times: Tensor, focus: float = 0.0) -> Tensor:
-        """Values ``(O, len(times), c)``, from the amplitudes around ``focus``. The last sample is at time 0."""
+    def evaluate(self, samples: Tensor, times: Tensor, focus: float = 0.0) -> Tensor:
+        """The sum of modes ``(O, len(times), c)``, with the amplitudes around ``focus``. The last sample is at 0."""
         nodes = self.nodes(samples, focus)
         fit = self.fit(nodes)
-        values = fit.mean + self.design(times, nodes) @ fit.coefficients
-        return values + _carried(fit.residual, nodes, times) if self.carry and bool((times > 0).any()) else values
+        return fit.mean + self.design(times, nodes) @ fit.coefficients
+
+    def lookback(self) -> int:
+        """How many of the latest samples ``forecast`` uses."""
+        return max(self.reach(), MOST_NODES * self._longest_block() if self.autoregression else 0)
+
+    def forecast(self, samples: Tensor, times: Tensor) -> Tensor:
+        """``evaluate`` at the end of ``samples``, averaged after it with the autoregression's share."""
+        values = self.evaluate(samples[:, -self.reach() :], times)
+        if not (self.autoregression and bool((times > 0).any())):
+            return values
+        nodes = replace(self, memory=math.inf).nodes(samples[:, -MOST_NODES * self._longest_block() :])
+        ahead, trust = predicted(nodes.values, nodes.weights > 0, (times - nodes.times[-1]) / nodes.block)
+        return torch.lerp(values, ahead, (self.autoregression * trust * (times > 0))[:, None])
 
     def variance(self, samples: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Variances of the forecast ``(O, len(times), c)`` and of one sample around the fit ``(O, 1, c)``.
@@ -133,37 +145,7 @@ class Modes:
         leverage = (rows * torch.linalg.solve_ex(gram + floor, rows.T.expand(len(gram), -1, -1)).result.mT).sum(-1)
         return leverage[..., None].clamp_min(0) * noise, noise * nodes.block
 
-    def without_carry(self) -> "Modes":
-        """The sum of modes alone."""
-        return replace(self, carry=False)
-
 
 def distinct(eigenvalues: Tensor, dt: float) -> Tensor:
     """A mask with one of each conjugate pair, and without the zero eigenvalue of a constant."""
     return (eigenvalues.imag >= 0) & (eigenvalues.abs() * dt > 1e-11)
-
-
-def _carried(residual: Tensor, nodes: Nodes, times: Tensor) -> Tensor:
-    """Continue ``residual`` ``(O, K, c)`` to ``times`` > 0 by a Yule-Walker autoregression, which always decays."""
-    count = residual.shape[1]
-    most = min(MOST_CARRY_ORDER, count // 5)
-    if most < 1:
-        return residual.new_zeros(len(residual), len(times), residual.shape[2])
-    series = (residual * nodes.weights.sqrt()[..., None]).mT
-    covariance = torch.fft.irfft(torch.fft.rfft(series, 2 * count).abs().square())[..., : most + 1]
-    lags = torch.arange(most + 1, device=times.device)
-    correlation = covariance / covariance[..., :1].clamp_min(1e-300) + 1e-8 * (lags == 0)
-    # Row p of the inverse Cholesky factor is the prediction filter of order p.
-    root = torch.linalg.cholesky_ex(correlation[..., (lags[:, None] - lags).abs()]).L
-    information = nodes.weights.sum(1)[:, None, None] * 2 * root.diagonal(dim1=-2, dim2=-1).log() + 3 * lags
-    order = information.nan_to_num(torch.inf).argmin(-1, keepdim=True)
-    row = torch.linalg.solve_triangular(root.mT, (lags == order).to(root.dtype)[..., None], upper=True)[..., 0]
-    taps = -row.gather(-1, (order - lags[1:]).clamp_min(0)) / row.gather(-1, order) * (lags[1:] <= order)
-    shift = torch.eye(most, dtype=root.dtype, device=root.device)[:-1].expand(*taps.shape[:-1], -1, -1)
-    power = torch.cat([taps.nan_to_num(0.0)[..., None, :], shift], -2)
-    states = (residual * (nodes.weights > 0)[..., None]).mT[..., -most:].flip(-1)[..., None]
-    position = ((times - nodes.times[-1]) / nodes.block).clamp(0, 2 * MOST_NODES)
-    for _ in range(math.ceil(math.log2(float(position.amax()) + 2))):
-        states, power = torch.cat([states, power @ states], -1), power @ power
-    path, index = states[..., 0, :].mT, position.long()
-    return torch.lerp(path[:, index], path[:, index + 1], (position - index)[:, None]) * (times > 0)[:, None]

@@ -45,8 +45,11 @@ def modal_along(modes: Modes, segments: list[Segment], positions: Tensor) -> Ten
         # In a long gap, the amplitudes are those of the last sample before it.
         focus = min(focus, max(segment.end - 1 for segment in segments if segment.offset <= focus))
         start, stop = max(first, math.floor(focus) - reach + 1), min(last + 1, math.floor(focus) + reach + 1)
-        fitting = modes if anchor == 0 else modes.without_carry()
-        part = fitting.forecast(dense(segments, start, stop)[None], positions[near] - (stop - 1), focus - (stop - 1))
+        times = positions[near] - (stop - 1)
+        if anchor:
+            part = modes.evaluate(dense(segments, start, stop)[None], times, focus - (stop - 1))
+        else:
+            part = modes.forecast(dense(segments, max(first, stop - modes.lookback()), stop)[None], times)
         values[near] += (1 - (back[near] - anchor).abs())[:, None] * part[0]
     return values
 

@@ -112,9 +112,17 @@ class Tracker:
         rates = torch.linalg.eigvalsh(process.nan_to_num(0.0, 0.0, 0.0))[:, len(self.scale) // 2]
         return root, process, float(rates.median().clamp_min(1e-300) * self.dt) ** -0.5
 
+    @cached_property
+    def _relative_noise(self) -> float:
+        """Both noises over one radian of the motion, as a share of the state's spread."""
+        variance = (self.noise.measurement + self.noise.process / self.rate).diagonal(dim1=-2, dim2=-1)
+        return float((variance / self.scale.square()).nan_to_num(0.0).mean().sqrt())
+
     def block(self, samples: int) -> int:
         """Samples in a node, when ``samples`` are at hand."""
-        return max(1, int(min(STEP_ANGLE / (self.rate * self.dt), self._filter[2] / 3, samples / 8)))
+        # The error of a block grows like the fourth power of its angle, and must stay well below the noise.
+        angle = min(STEP_ANGLE, max(STEP_ANGLE / 8, self._relative_noise**0.25))
+        return max(1, int(min(angle / (self.rate * self.dt), self._filter[2] / 3, samples / 8)))
 
     def reach(self, most_nodes: int = 2048) -> int:
         """How many of the latest states have a say in the last one."""
@@ -132,7 +140,8 @@ class Tracker:
         if block > 1:
             # The mean of a block lies off its centre by the curvature, which the neighbours give.
             bend = nodes.diff(2, dim=2)
-            nodes = nodes - torch.cat([bend[:, :, :1], bend, bend[:, :, -1:]], 2) * (1 - block**-2) / 24
+            first, last = 2 * bend[:, :, :1] - bend[:, :, 1:2], 2 * bend[:, :, -1:] - bend[:, :, -2:-1]
+            nodes = nodes - torch.cat([first, bend, last], 2) * (1 - block**-2) / 24
         times = torch.arange(1 - count, 1, dtype=z.dtype, device=z.device) * block - (block - 1) / 2
         return nodes.expand(len(self.operator.drift), -1, -1, -1), self.dt * times[None], block
 
@@ -194,7 +203,8 @@ class Tracker:
     ) -> Tensor:
         """From states ``(B, O, ·)`` at time ``start`` to working channels ``(B, O, len(leads), c)``."""
         shifted = forcing and replace(forcing, start=forcing.start - start)
-        path = self.dynamics.advance(x, leads - start, shifted, self.rate, self.scale, control or StepControl())
+        control = control or StepControl(tolerance=min(1e-5, max(2e-7, 2e-3 * self._relative_noise)))
+        path = self.dynamics.advance(x, leads - start, shifted, self.rate, self.scale, control)
         return self.decode(path, inputs_at(forcing, leads[None]))
 
     def denoise(self, z: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:

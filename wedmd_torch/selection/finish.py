@@ -88,7 +88,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "memory": settings.memory if math.isfinite(settings.memory) else None,
         "kept_modes": int(fitted.kept.sum()) if modal else None,
         "trend_degree": settings.trend or None,
-        "carried_residual": settings.carry or None,
+        "autoregression_share": settings.autoregression or None,
         "refined": refined if candidate.refined else None,
         "dropped_directions": size - rank or None,
     }

@@ -33,7 +33,10 @@ from .timescales import structureless
 from .validation import Validation
 
 PERIODS_AHEAD = 10
-MOST_REFITS = 4
+MOST_REFITS = 6
+# On fewer samples the tests for structure have little power, and this much validated skill overrules them.
+DECISIVE_SAMPLES = 400
+DECISIVE_SKILL = 0.3
 
 Progress = Callable[[str, float], None]
 
@@ -150,10 +153,12 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
         validation = Validation(
             folds, units.channels.weights, options.horizon is not None, rules.tolerance, pilot.samples
         )
-        if kind and options.dictionary is None and options.allows("modal") and not options.delays:
-            trials = list(filter(None, [validation.run(_naive(rules, kind))]))
-        else:
+        replaceable = options.dictionary is None and options.allows("modal") and not options.delays
+        if not (kind and replaceable and record.samples >= DECISIVE_SAMPLES):
             trials = Search(pilot, rules, validation, progress).run()
+            kind = None if trials and validation.skills(trials[0])[-2:].min() > DECISIVE_SKILL else kind
+        if kind and replaceable:
+            trials = list(filter(None, [validation.run(_naive(rules, kind))]))
     progress("fitting the whole record", 0.9)
     if validation is None or not trials:
         fitted, summary = _final(_by_rule(rules).at_full_rate(pilot.factor), data, units)
@@ -162,7 +167,7 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
         # More samples can bring in a growing mode that no fold had. The runner-up then takes over.
         for trial in [*trials[:MOST_REFITS], trials[0]]:
             fitted, summary = _final(trial.candidate.at_full_rate(pilot.factor), data, units)
-            if verdict.stays_bounded(fitted, validation.folds.horizon * pilot.factor):
+            if verdict.stays_bounded(fitted, validation.folds.horizon * pilot.factor, validation.largest_change):
                 break
         fitted = replace(fitted, error_profile=validation.profile(trial))
         verdict.on_validation(summary, validation, trial, options, kind, rules.is_causal)

@@ -29,9 +29,11 @@ REDUCED = 0.1
 DELAYS = 0.3
 PER_RANK = 0.006
 MODAL = 0.08
-PER_TREND = 0.08
+PER_TREND = 0.12
 EXTRA = 0.03
 NO_MODES = 0.25
+# Shares of the autoregression, and the advantage that each is given over modes alone.
+AUTOREGRESSION = {0.5: 1.3, 1.0: 1.0}
 # Least squares is known to be biased where process noise was found, which short forecasts barely show.
 BIASED = 0.4
 # The noise-free path of an SDE is not its conditional mean.
@@ -76,6 +78,8 @@ class Search:
                 self._without_modes()
             if options.delays != 0:
                 self._delays()
+            if self.modal and options.max_mode_error is None and options.delays is None and self.validation.trials:
+                self._with_autoregression()
         return self.validation.ranked() if self.validation.trials else []
 
     def _best(self, candidates: Iterable[Candidate], *rivals: Trial | None) -> Trial | None:
@@ -221,11 +225,13 @@ class Search:
             polynomial
             and options.estimator is None
             and candidate.lift.span == 1
-            and self.validation.skills(trial).max() > 0.3
+            and best is not None
+            and self.validation.at_noise_level(best, slack=3.0)
+            and self.rules.is_noisy
         ):
             for variant in reversed(variants):
                 best = self._best(
-                    [replace(variant, refined=True, penalty=variant.penalty - EXTRA * self.rules.is_noisy)],
+                    [replace(variant, refined=True, penalty=variant.penalty - EXTRA)],
                     best,
                 )
                 if best and self.validation.at_noise_level(best) and best.candidate.refined:
@@ -256,25 +262,33 @@ class Search:
         if trial.candidate.settings.trend:
             vary(lambda c: (_with_trend(c, degree) for degree in (0, 2)))
             vary(lambda c: (c.with_settings(memory=m) for m in (base / 3, base, math.inf) if m != c.settings.memory))
-        if options.dictionary is None:
-            vary(lambda c: [replace(c.with_settings(carry=True), penalty=c.penalty + EXTRA)])
         return best
 
     def _without_modes(self) -> None:
-        """The level, a trend, and what an autoregression adds: all that some records have to offer."""
+        """The mean, the last value, or a line: all that some records have to offer."""
         lift = Lift(monomials(self.like.shape[1], 1, self.like))
         plain = replace(self._candidate(lift, self._windows(lift)[0], "modal", NO_MODES), max_residual=-1.0)
-        recipes = [(math.inf, 0, False), (self.dt / 10, 0, False), (math.inf, 0, True)]
-        if self.pilot.timescales.trend > 0.2:
-            recipes += [(math.inf, 1, True), (self.horizon, 1, True), (math.inf, 2, True)]
-        self._best(
-            replace(
-                plain,
-                settings=Settings("modal", memory, False, trend, carry),
-                penalty=plain.penalty + PER_TREND * trend + EXTRA * carry,
-            )
-            for memory, trend, carry in recipes
-        )
+        levels = [replace(plain, settings=Settings("modal", memory)) for memory in (math.inf, self.dt / 10)]
+        lines = [_with_trend(levels[0].with_settings(memory=memory), 1) for memory in (math.inf, self.horizon)]
+        self._best(levels + lines * (self.pilot.timescales.trend > 0.2))
+
+    def _with_autoregression(self) -> None:
+        """Average the best sum of modes with a long linear predictor.
+
+        The best of many candidates owes some of its rank to luck, and the predictor was not picked at all. So
+        the average is preferred unless the modes alone are clearly better, or leave only noise.
+        """
+        modal = [trial for trial in self.validation.ranked() if trial.candidate.settings.forecaster == "modal"]
+        if modal and not self.validation.at_noise_level(modal[0]):
+            leading = modal[0] is self.validation.ranked()[0]
+            # If the predictor finds structure, the modes to report are those that found some too.
+            finalists = [modal[0], *[trial for trial in modal if trial.candidate.lift.span > 1][:1]]
+            for candidate in {id(trial): trial.candidate for trial in finalists}.values():
+                penalty = min(trial.candidate.penalty for trial in finalists) - EXTRA * (candidate.lift.span > 1)
+                self._best(
+                    replace(candidate.with_settings(autoregression=share), penalty=penalty - bonus * leading)
+                    for share, bonus in AUTOREGRESSION.items()
+                )
 
     def _delays(self) -> None:
         options, scales, folds = self.options, self.pilot.timescales, self.validation.folds

@@ -49,25 +49,24 @@ class ProcessNoise:
         period = Timescales.of(record).slow
         lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 100)), True))
         roughness = Roughness.of_record(record, lift)
-        levels: list[Tensor] = []
-        first = None
-        windows = Windows(record.dt, 6, overlap=0.5)
-        while not levels or (windows.spread < period / 25 and 4 * windows.width < len(record.longest)):
-            level, clear = _process_level(lift, windows, record, roughness)
-            levels.append(level)
-            if first is None and bool(clear.any()):
-                first = len(levels) - 1, clear
-            windows = replace(windows, half_width=2 * windows.half_width)
-        if first is None:
-            return None
-        level = levels[first[0]]
-        lasting = first[1] & (torch.stack(levels[first[0] :]).amin(0) > 0.3 * level)
-        variance = record.scattered(PROBED_SAMPLES)[0].var(0)
-        driven = lasting & (level * len(record.longest) * record.dt / (2 * variance) > MATERIAL_BIAS)
-        if not bool(driven.any()):
-            return None
-        measurement = (roughness.covariance.diagonal() - roughness.leak * record.dt * level).clamp_min(0)
-        return cls(float((measurement / (level * record.dt))[driven].amax().sqrt()), period)
+        scales = [Windows(record.dt, 6, overlap=0.5)]
+        while (wider := replace(scales[-1], half_width=2 * scales[-1].half_width)).spread < period / 25:
+            if 4 * wider.width > len(record.longest):
+                break
+            scales.append(wider)
+        found = [_process_level(lift, windows, record, roughness) for windows in scales]
+        levels = torch.stack([level for level, _ in found])
+        bias = len(record.longest) * record.dt / (2 * record.scattered(PROBED_SAMPLES)[0].var(0))
+        for number, (level, clear) in enumerate(found[: max(1, len(found) - 1)]):
+            driven = clear & (levels[number:].amin(0) > 0.45 * level) & (level * bias > MATERIAL_BIAS)
+            if bool(driven.any()):
+                # Coloured noise hides from the differences, and shows as an excess at the narrower supports.
+                weights = [residual_weights(windows) for windows in scales[:number]]
+                hidden = [(levels[i] - level) * process / measured for i, (measured, process) in enumerate(weights)]
+                white = roughness.covariance.diagonal() - roughness.leak * record.dt * level
+                measurement = white.clamp_min(0) + torch.stack([0 * level, *hidden]).amax(0)
+                return cls(float((measurement / (level * record.dt))[driven].amax().sqrt()), period)
+        return None
 
     def windows(self, record: Record, options: Options) -> Windows:
         """Windows just wide enough to average the measurement noise down to the process noise.

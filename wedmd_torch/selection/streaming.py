@@ -16,7 +16,7 @@ from ..data.checks import FitWarning, all_finite, as_tensor, count, one_of, posi
 from ..data.record import Record, Segment
 from ..estimation.factors import Equations, factorise
 from ..estimation.lift import Lift
-from ..estimation.pooling import in_process_group, pooled_list
+from ..estimation.pooling import gathered, in_process_group
 from ..estimation.subspace import RANK_TOLERANCE
 from ..model.fitted import FORECASTERS, RETAINED_VALUES, Settings
 from ..model.model import About, KoopmanModel
@@ -128,14 +128,16 @@ class StreamingFit:
         """The model of all samples so far. More may be added afterwards.
 
         With ``distributed``, every process of the ``torch.distributed`` group must call this, and each gets the
-        generator of all their samples. Its model forecasts from the samples that this process saw last.
+        same model, of all their samples.
         """
         if distributed and not torch.distributed.is_initialized():
             raise ValueError("distributed=True needs a process group: call torch.distributed.init_process_group.")
-        factor = self._pooled() if distributed and in_process_group() else self._factor
+        factor, record, samples = self._factor, None, self._samples
+        if distributed and in_process_group():
+            factor, record, samples = self._pooled()
         if factor is None or self._like is None:
             raise ValueError(self._windows.too_short(max(map(len, self._latest), default=0), "the stream"))
-        record = self._record()
+        record = record or self._record()
         like, options = self._like, self._options
         data = replace(parse(like.new_zeros(2, like.shape[-1]), record.dt, None, None), record=record)
         names, _ = labels(data, self._names, None)
@@ -146,7 +148,7 @@ class StreamingFit:
         candidate = Candidate(
             self._lift, self._windows, settings, max_mode_error=options.max_mode_error, unblurred=causal
         )
-        truncated = record.samples < self._samples or bool(self._first)
+        truncated = record.samples < samples or bool(self._first)
         fitted = finish(candidate, factor, record, units, truncated, RANK_TOLERANCE[data.dtype])
         summary = account(fitted, candidate)
         if not causal and verdict.may_be_biased(fitted):
@@ -207,37 +209,46 @@ class StreamingFit:
         record = Record(segments, self._windows.dt, [0.0] * len(segments))
         return record.latest(RETAINED_VALUES // segments[0].values.shape[1], 4)
 
-    def _pooled(self) -> Equations | None:
-        """The factor of all processes. Every check is made on what all of them know, so that all fail together."""
-        device = torch.device("cpu") if self._like is None else self._latest[-1].values.device
-        end = self._latest[-1].end if self._latest else -1
-        windows = self._windows
-        facts = [-1 if self._first is None else self._first, end, windows.width, windows.stride, windows.lead]
-        table = torch.stack(pooled_list(torch.tensor([facts], device=device))).flatten(1).tolist()
-        if any(row[2:] != facts[2:] or row[1] < 0 for row in table):
+    def _pooled(self) -> tuple[Equations | None, Record, int]:
+        """The factor, the retained record and the sample count of all processes.
+
+        Every check is made on what all of them know, so that they fail together and none is left waiting.
+        """
+        end = self._latest[-1].end if self._latest else None
+        facts = gathered((self._windows, self._first, end, self._samples))
+        if any(windows != self._windows or end is None for windows, _, end, _ in facts):
             raise ValueError("Every process must use the same windows, and must have been given samples.")
-        factor = self._factor
-        if any(row[0] >= 0 for row in table):
-            if any(row[0] < 0 or row[1] - row[0] < windows.width for row in table) or any(
-                before[1] != after[0] for before, after in pairwise(table)
-            ):
-                raise ValueError(
-                    "With first_sample, each process must begin where the one before it ends and hold a whole window; "
-                    f"they hold the samples {[tuple(row[:2]) for row in table]}."
-                )
+        spans = [(first, end) for _, first, end, _ in facts]
+        shared = any(first is not None for first, _ in spans)
+        if shared and (
+            any(first is None or end - first < self._windows.width for first, end in spans)
+            or any(before[1] != after[0] for before, after in pairwise(spans))
+        ):
+            raise ValueError(
+                "With first_sample, each process must begin where the one before it ends, and hold a whole window; "
+                f"they hold the samples {spans}."
+            )
+        factor, record, rank = self._factor, self._record(), torch.distributed.get_rank()
+        device, budget = record.longest.values.device, RETAINED_VALUES // record.longest.values.shape[1]
+        if shared:
             assert self._head is not None
-            heads, rank = pooled_list(self._head.values.double()), torch.distributed.get_rank()
+            heads = gathered(self._head.values[: self._windows.width - 1].cpu())
             if rank + 1 < len(heads):
-                seam = _joined(self._pending, _segment(heads[rank + 1][: windows.width - 1], 0, end))
+                seam = _joined(self._pending, _segment(heads[rank + 1].to(device), 0, spans[rank][1]))
                 factor = self._absorbed(seam, factor)[0]
-        # A process without a whole window adds zeros, which change no factor.
-        probe = _segment(self._latest[-1].values[:1].expand(windows.width, -1), 0, 0)
-        shape = factorise(self._lift, windows, [probe])
-        assert shape is not None
-        factor = factor or replace(shape, matrix=0 * shape.matrix, count=0 * shape.count)
-        counts = torch.cat(pooled_list(factor.count[None]))
-        merged = Equations(torch.cat(pooled_list(factor.matrix)), factor.widths, counts.sum()).merged(None)
-        return merged if float(merged.count) else None
+            tail = record.longest.cut(spans[-1][1] - budget, spans[-1][1])
+            values = torch.cat(gathered(tail.values.cpu().clone())).to(device)
+            segments = [_segment(values, 0, spans[-1][1] - len(values))]
+        else:
+            own = [(part.values.cpu().clone(), part.offset) for part in record.latest(budget // len(spans), 4).segments]
+            parts = [part for parts in gathered(own) for part in parts]
+            segments = [_segment(values.to(device), number, offset) for number, (values, offset) in enumerate(parts)]
+        merged = None
+        for part in filter(
+            None, gathered(factor and replace(factor, matrix=factor.matrix.cpu(), count=factor.count.cpu()))
+        ):
+            merged = replace(part, matrix=part.matrix.to(device), count=part.count.to(device)).merged(merged)
+        return merged, Record(segments, record.dt, [0.0] * len(segments)), sum(fact[3] for fact in facts)
 
 
 def _segment(values: Tensor, trajectory: int, offset: int) -> Segment:

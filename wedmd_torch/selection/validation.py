@@ -70,6 +70,7 @@ class Validation:
         guesses = ([past.nanmean(1, keepdim=True) for past in pasts], [past[:, -1:] for past in pasts])
         naive = [self._errors(torch.stack(guess), math.inf)[0] for guess in guesses]
         self._naive = np.minimum(*(errors.mean(0) for errors in naive))
+        self.largest_change = float(naive[1][:, -1].max())
         self._ceiling = 100 * float(np.maximum(*naive).max()) + 1e-300
 
     def share(self, lift: Lift, windows: Windows) -> None:
@@ -126,7 +127,10 @@ class Validation:
         floor = GOOD_ENOUGH**2 * self._spread - 0.9 * np.minimum(self._noise, least) + 1e-300
 
         def score(trial: Trial) -> float:
-            return round(float(np.log(trial.errors + floor).mean(0) @ self._share_weights) + trial.candidate.penalty, 6)
+            excess = trial.errors + floor
+            # The typical fold and the mean over folds count alike: the first is robust, the second sees disasters.
+            logs = (np.log(excess).mean(0) + np.log(excess.mean(0))) / 2
+            return round(float(logs @ self._share_weights) + trial.candidate.penalty, 6)
 
         return sorted(self.trials if trials is None else trials, key=score)
 
@@ -228,7 +232,7 @@ class Validation:
             recipe = (
                 key,
                 fold,
-                replace(candidate.settings, carry=False),
+                replace(candidate.settings, autoregression=0.0),
                 candidate.max_residual,
                 candidate.refined,
                 candidate.steady,
@@ -237,7 +241,7 @@ class Validation:
                 kept = candidate.kept_modes(spectrum, operator, training)
                 self._eigenvalues[recipe] = candidate.final_eigenvalues(spectrum.eigenvalues, kept, training)[kept]
             modes = Modes.of(self._eigenvalues[recipe], candidate.settings, training.dt)
-            forecasts.append(modes.forecast(self.folds.past(fold, modes.reach()), self.folds.leads.double()))
+            forecasts.append(modes.forecast(self.folds.past(fold, modes.lookback()), self.folds.leads.double()))
         return torch.stack(forecasts)
 
     def _tracked(self, candidate: Candidate) -> Tensor | None:

@@ -16,15 +16,18 @@ from .validation import ROUGH_STEPS, Trial, Validation
 LEAST_SKILL = 0.1
 # Relative to the spread of the held-out samples. Above this, a forecast is little more than a level.
 POOR_ERROR = 0.8
+LARGEST_CHANGE = 2.5
 
 
-def stays_bounded(fitted: Fitted, steps: int) -> bool:
-    """Whether the continuation of the longest trajectory stays within a few times the range of the data."""
+def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
+    """Whether the next ``steps`` of the longest trajectory change it no more than is plausible.
+
+    ``largest_change`` is the greatest mean square by which held-out samples differed from the one before them.
+    """
     segments = max(fitted.record.trajectories(), key=lambda parts: max(map(len, parts), default=0))
     while len(segments[-1]) < fitted.lift.span:
         segments.pop()
-    values = fitted.record.scattered(1 << 14)[0].double()
-    positions = segments[-1].end - 1 + torch.linspace(1, steps, 64, dtype=torch.float64, device=values.device)
+    positions = segments[-1].end - 1 + torch.linspace(1, steps, 64, dtype=torch.float64, device=fitted.kept.device)
     engine = Engine(fitted)
     if engine.is_tracked(segments):
         mean = GivenInputs(positions, positions.new_zeros(len(positions), segments[-1].inputs.shape[1]))
@@ -34,9 +37,8 @@ def stays_bounded(fitted: Fitted, steps: int) -> bool:
         forecast = engine.tracker.forecast(x, start, leads, forcing, ROUGH_STEPS)
     else:
         forecast = engine.along(segments, positions, None)
-    low, high = values.aminmax(dim=0)
-    reach = 3 * (high - low) + fitted.channels.weights.clamp_min(1e-30) ** -0.5
-    return bool(((forecast > low - reach) & (forecast < high + reach)).all())
+    change = (forecast - segments[-1].values[-1]).square() @ fitted.channels.weights
+    return float(change.mean()) <= LARGEST_CHANGE**2 * largest_change
 
 
 def may_be_biased(fitted: Fitted) -> bool:
@@ -92,9 +94,10 @@ def on_validation(
 ) -> None:
     """State the skill against a naive forecast, and warn if there is little."""
     skills = validation.skills(trial)
-    # An SDE forgets its state, so its skill is stated where it has most.
+    # An SDE forgets its state, so its skill is stated as far ahead as most of it lasts.
+    share = max(i for i, skill in enumerate(skills) if skill >= min(skills.max(), 0.7 * skills.max()))
     stochastic = stochastic and trial.candidate.windows.instrument > 0 and options.horizon is None
-    result = summary["validation"] = validation.summary(trial, int(skills.argmax()) if stochastic else -1)
+    result = summary["validation"] = validation.summary(trial, share if stochastic else -1)
     if options.horizon is not None and result["horizon"] < 0.9 * options.horizon:
         summary["notes"].append(
             f"The record allows validation only {result['horizon']:.4g} ahead, short of the horizon."

@@ -1,0 +1,174 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+
+import wedmd_torch as wk
+from tests.orbits import duffing, error, linear_sde, nearest, noisy, orbit, spiral
+
+
+def score(forecast, measured):
+    return np.sqrt(np.nansum((forecast - measured) ** 2) / np.nansum((measured - np.nanmean(measured, 0)) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("file", "columns", "dt", "rows", "bound", "frequencies"),
+    [
+        ("pendulum_single.csv", ["theta", "omega"], 0.01, 800, 0.04, []),
+        ("pendulum_single.csv", ["theta"], 0.01, 800, 0.03, []),
+        ("double_beam.csv", ["velocity"], 1 / 5120, 420, 0.01, [122.38, 243.4]),
+        ("tide_mayport.csv", ["Verified (m)"], 0.1, 1240, 0.65, [1 / 12.42]),
+        ("co2_weekly.csv", ["co2"], 7 / 365.25, 520, 0.5, [1.0]),
+    ],
+)
+def test_measured_recordings(recordings, file, columns, dt, rows, bound, frequencies):
+    y = pd.read_csv(recordings / file)[columns].to_numpy()
+    cut = int(0.6 * len(y))
+    model = wk.fit(y[:cut], dt=dt)
+    assert score(model.forecast(dt * np.arange(cut, cut + rows)).numpy(), y[cut : cut + rows]) <= bound
+    for frequency in frequencies:
+        assert nearest(model.frequencies, frequency) == pytest.approx(frequency, rel=0.01)
+
+
+def test_scalar_cosine_gives_its_frequency_and_continues_fresh_samples():
+    t = 0.05 * np.arange(1000)
+    model = wk.fit(np.cos(3 * t), dt=0.05)
+    assert model.delays > 0
+    assert abs(nearest(model.eigenvalues, 3j) - 3j) < 1e-6
+    np.testing.assert_allclose(model.forecast(t, history=2 * np.sin(3 * t[:400]))[:, 0], 2 * np.sin(3 * t), atol=1e-4)
+    window = np.cos(3 * t[: model.delays + 1, None])
+    np.testing.assert_allclose(model.drift(window), -3 * np.sin(3 * t[model.delays]), atol=1e-4)
+    with pytest.raises(ValueError, match="window of"):
+        model.simulate([1.0], t)
+    with pytest.raises(ValueError, match="consecutive samples"):
+        model.forecast(t, history=[1.0, 0.9])
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_jitter_and_missing_rows_on_an_offset(channels, noise):
+    rng = np.random.default_rng(0)
+    t = (0.05 * (np.arange(800) + rng.uniform(-0.3, 0.3, 800)))[rng.random(800) > 0.05]
+    y = 100 + np.exp(-0.1 * t)[:, None] * np.column_stack([np.cos(2 * t), np.sin(2 * t)])[:, :channels]
+    model = wk.fit(noisy(y, noise), t=t)
+    assert abs(nearest(model.eigenvalues, -0.1 + 2j) - (-0.1 + 2j)) < 0.005 * 0.1 + noise / 5
+    assert any("uneven" in note for note in model.summary["notes"])
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_short_gaps_are_bridged_and_long_ones_split(channels):
+    t, y = orbit(spiral, [1, 0], 30, 0.02)
+    holed = noisy(y[:, :channels], 0.002)
+    holed[100:103] = holed[200, 0] = holed[600:700] = np.nan
+    model = wk.fit(holed[:1300], dt=0.02)
+    assert "Bridged 2 short gaps" in model.describe()
+    assert "1 long gap" in model.describe()
+    assert error(model.forecast(t), y[:, :channels]) < 0.02
+
+
+def test_a_trend_is_continued():
+    t = np.arange(1200.0)
+    y = 500 + 0.05 * t + np.sin(2 * np.pi * t / 37)
+    assert np.abs(wk.fit(noisy(y, 0.1)[:1000], dt=1).forecast(t[1000:])[:, 0].numpy() - y[1000:]).max() < 0.15
+
+
+def test_many_channels_are_reduced_and_modes_come_back_in_them():
+    t, x = np.arange(500)[:, None] * 0.05, np.linspace(0, 6, 1500)
+    y = 5 + np.exp(-0.02 * t) * np.cos(x - 2 * t) + 0.5 * np.cos(3 * x + 4.6 * t)
+    model = wk.fit(noisy(y, 0.1)[:400], dt=0.05)
+    assert error(model.forecast(t[400:, 0]) - 5, y[400:] - 5) < 0.05
+    mode = model.modes[(model.eigenvalues - 2j).abs().argmin()].numpy()
+    assert abs(np.vdot(mode, np.exp(-1j * x))) > 0.99 * np.linalg.norm(mode) * np.sqrt(1500)
+    assert error(model.simulate(y[0], t[:50, 0]) - 5, y[:50] - 5) < 0.05
+
+
+def forced(drive, start, t, bilinear=False):
+    def field(time, y):
+        return np.add(duffing(time, y), [0, drive(time) * (1 + 0.5 * y[0] if bilinear else 1)])
+
+    return solve_ivp(field, (0, t[-1]), start, t_eval=t, rtol=1e-10, atol=1e-12).y.T
+
+
+def rich_drive(t):
+    return 0.2 * np.sin(0.6 * t) + 0.3 * np.sin(1.7 * t + 1) + 0.2 * np.cos(2.9 * t)
+
+
+def unseen_drive(t):
+    return 0.3 * np.cos(1.4 * t) - 0.1
+
+
+@pytest.mark.parametrize(("bilinear", "noise"), [(False, 0.0), (False, 0.02), (True, 0.0)])
+def test_forced_duffing_follows_an_unseen_input(bilinear, noise):
+    t = 0.02 * np.arange(3000)
+    y = forced(rich_drive, [1.0 if bilinear else 1.5, 0], t, bilinear)
+    model = wk.fit(noisy(y, noise)[:2500], dt=0.02, u=rich_drive(t[:2500]))
+    expected = forced(unseen_drive, [-0.5, 0.8], t[:1000], bilinear)
+    assert error(model.simulate([-0.5, 0.8], t[:1000], u=unseen_drive(t[:1000])), expected) < 0.02
+    assert error(model.forecast(t[2500:], u=rich_drive(t[2500:])), y[2500:]) < 0.02
+    for call in (lambda: model.forecast(t[2500:]), lambda: model.simulate([0, 1], t)):
+        with pytest.raises(ValueError, match="control inputs"):
+            call()
+    with pytest.raises(ValueError, match="leaves part"):
+        model.forecast(t[2900:], u=rich_drive(t[2900:]))
+
+
+def test_one_forced_channel_is_forecast_through_delays():
+    t = 0.05 * np.arange(2400)
+    knots = np.random.default_rng(0).normal(size=121)
+    drive = lambda time: 0.05 * np.interp(time, np.arange(121), knots)  # noqa: E731
+    y = forced(drive, [0, 0], t)[:, :1]
+    model = wk.fit(noisy(y, 0.001)[:2000], dt=0.05, u=drive(t[:2000]))
+    assert error(model.forecast(t[2000:], u=drive(t[2000:])), y[2000:]) < 0.1
+    assert abs(nearest(model.eigenvalues, -0.05 + 1j) - (-0.05 + 1j)) < 0.02
+
+
+def test_the_driven_oscillator_gains_from_its_input(recordings):
+    table = pd.read_csv(recordings / "driven_oscillator.txt", sep="\t", decimal=",", skiprows=9, header=None).dropna()
+    t, angle, drive = (table[column].to_numpy(dtype=float) for column in (0, 2, 4))
+    cut = int(0.6 * len(t))
+    later = slice(cut, cut + 1000)
+    model = wk.fit(angle[:cut], t=t[:cut], u=drive[:cut])
+    assert nearest(model.frequencies, 0.509) == pytest.approx(0.509, rel=0.01)
+    alone = wk.fit(angle[:cut], t=t[:cut]).forecast(t[later])
+    assert error(model.forecast(t[later], u=drive[later])[:, 0], angle[later]) < error(alone[:, 0], angle[later])
+
+
+@pytest.mark.parametrize("samples", [300, 3000])
+@pytest.mark.parametrize("walk", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_and_random_walks_have_nothing_to_forecast(samples, walk, seed):
+    y = np.random.default_rng(seed).normal(size=samples)
+    y = y.cumsum() if walk else y
+    with pytest.warns(wk.FitWarning, match="nothing to forecast"):
+        model = wk.fit(y, dt=1)
+    np.testing.assert_allclose(model.forecast([samples + 50]), y[-1] if walk else y.mean(), atol=0.01)
+
+
+def test_delays_do_not_mislead_the_causal_estimator():
+    y = noisy(linear_sde([[-0.2, 2], [-2, -0.2]], 100_000, 0.05)[:, 0], 0.3)
+    dictionary = wk.MonomialDictionary(2, 1, True)
+    model = wk.fit(y, dt=0.05, dictionary=dictionary, delays=20, estimator="causal", support=1.0, forecaster="linear")
+    assert abs(nearest(model.eigenvalues, 2j) - (-0.2 + 2j)) < 0.03
+
+
+@pytest.mark.parametrize("samples", [8, 10, 13, 21, 33])
+@pytest.mark.parametrize("channels", [1, 2, 30])
+def test_a_few_samples_give_a_finite_forecast(samples, channels):
+    y = noisy(np.cos(0.7 * np.arange(samples)[:, None] + np.arange(channels)), 0.01)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wk.FitWarning)
+        model = wk.fit(y, dt=1)
+        assert model.forecast(np.arange(samples + 3)).isfinite().all()
+        assert "validation" in str(model)
+
+
+def test_a_table_with_dates_gives_names_and_takes_dates():
+    dates = pd.date_range("2024-03-01", periods=600, freq="h", tz="Europe/Paris")
+    wave = np.sin(2 * np.pi * np.arange(600) / 24)
+    model = wk.fit(pd.DataFrame({"load": wave}, index=dates)[:500])
+    assert model.names == ["load"]
+    assert nearest(model.frequencies, 1 / 86400) == pytest.approx(1 / 86400)
+    torch.testing.assert_close(model.forecast(dates[500:])[:, 0], torch.tensor(wave[500:]), atol=1e-4, rtol=0)
