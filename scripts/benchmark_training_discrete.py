@@ -1,6 +1,6 @@
 """The weak-form loss beside a discrete-time loss, on the pendulum sensors at three noise levels.
 
-    python scripts/benchmark_training_discrete.py [--noises 0 0.1 0.3] [--lags 1 5 25] [--seeds 3]
+    python scripts/benchmark_training_discrete.py [--noises 0 0.1 0.3] [--lags 1 5 25] [--seeds 3] [--epochs 8]
 
 Both train the same network from the same weights, on the same batches, with the same optimiser and number of
 steps, and keep the epoch of least validation loss. The discrete loss has the same terms and weights: the whitened
@@ -14,6 +14,7 @@ forecasts only at multiples of its lag, so all models are scored at the times th
 import argparse
 import math
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -73,20 +74,19 @@ class DiscreteModule(KoopmanModule):
         self.log("val/loss", self.losses(batch, self.refit(self.trainer.datamodule))["loss"], batch_size=1)
 
 
-def test_error(noise, seed, lag, spacing):
+def test_error(noise, seed, lag, spacing, epochs):
     """Train with the weak loss (``lag`` None) or the discrete one, and score every ``spacing`` samples."""
     settings = compose(
         "train", ["experiment=pendulum_sensors", f"simulation.measurement_noise={noise}", f"seed={seed}"]
     )
+    settings["trainer"] |= {"max_epochs": epochs, "accelerator": "cpu"}
     source = load_source(settings)
     module = build_module(settings, source.data.state_dim)
     if lag is not None:
         module = DiscreteModule(module.dictionary, **module.hparams)
         module.lag = lag
     with tempfile.TemporaryDirectory() as folder:
-        Run(
-            module, source.data, Path(folder), lambda line: None, **settings["trainer"] | {"accelerator": "cpu"}
-        ).train()
+        Run(module, source.data, Path(folder), lambda line: None, **settings["trainer"]).train()
     orbits = source.test.values[:, ::spacing]
     with torch.no_grad():
         if lag is None:
@@ -104,14 +104,15 @@ def main():
     parser.add_argument("--noises", nargs="+", type=float, default=[0.0, 0.1, 0.3])
     parser.add_argument("--lags", nargs="+", type=int, default=[1, 5, 25], help="in samples")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--epochs", type=int, default=8)
     arguments = parser.parse_args()
-    spacing = math.lcm(*arguments.lags)
+    score = partial(test_error, spacing=math.lcm(*arguments.lags), epochs=arguments.epochs)
     print("| noise | weak loss | discrete loss, best lag | first seed, by lag |\n|---|---|---|---|")
     for noise in arguments.noises:
-        by_lag = {lag: test_error(noise, 0, lag, spacing) for lag in arguments.lags}
+        by_lag = {lag: score(noise, 0, lag) for lag in arguments.lags}
         best = min(by_lag, key=by_lag.get)
-        discrete = [by_lag[best], *(test_error(noise, s, best, spacing) for s in range(1, arguments.seeds))]
-        weak = [test_error(noise, seed, None, spacing) for seed in range(arguments.seeds)]
+        discrete = [by_lag[best], *(score(noise, s, best) for s in range(1, arguments.seeds))]
+        weak = [score(noise, seed, None) for seed in range(arguments.seeds)]
         lags = ", ".join(f"{lag}: {error:.3g}" for lag, error in by_lag.items())
         print(f"| {noise:g} | {summary(weak)} | {summary(discrete)} | {lags} |", flush=True)
 

@@ -53,3 +53,8 @@ def test_config_and_weights_rebuild_the_dictionary():
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_linear_decoder_starts_as_the_exact_readout_of_an_included_state():
+    dictionary, x = EncoderDictionary(2, 3, decoder_hidden=(), include_state=True), torch.randn(9, 2)
+    torch.testing.assert_close(dictionary.decode(dictionary(x)), x)

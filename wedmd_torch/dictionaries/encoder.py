@@ -70,6 +70,11 @@ class EncoderDictionary(nn.Module):
             self._layers = {"hidden": hidden, "decoder_hidden": decoder_hidden, "activation": activation}
         self.encoder = _mlp([state_dim, *hidden, latent_dim], activation) if encoder is None else encoder
         self.decoder = _mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
+        if decoder is None and include_state and not decoder_hidden:
+            # A linear decoder can read the state out exactly, so it starts there.
+            weight, bias = self.decoder.parameters()
+            nn.init.eye_(weight)
+            nn.init.zeros_(bias)
         self.register_buffer("mean", torch.zeros(state_dim))
         self.register_buffer("scale", torch.ones(state_dim))
         self.register_buffer("normalized", torch.tensor(False))
