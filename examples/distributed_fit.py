@@ -1,6 +1,6 @@
 """Fit one long record in a .npy file with several processes, each reading its own stretch from disk.
 
-    torchrun --standalone --nproc-per-node=2 examples/distributed_fit.py record.npy model.safetensors
+torchrun --standalone --nproc-per-node=2 examples/distributed_fit.py record.npy model.safetensors
 """
 
 import argparse

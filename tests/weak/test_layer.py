@@ -23,7 +23,7 @@ def dense_matrices(lifted, dt, m, overlap):
 
 @pytest.mark.parametrize("m", [8, 15, 29, 50, 140])
 @pytest.mark.parametrize("overlap", [0.01, 0.73, 0.9, 0.999])
-@pytest.mark.parametrize("samples", [281, 700])
+@pytest.mark.parametrize("samples", [281, 700, 2501])
 def test_matrices_match_the_dense_reference(m, overlap, samples, device):
     y = np.random.default_rng(m).normal(size=(2, samples, 2))
     dtype, tolerance = (torch.float32, 1e-4) if device.type == "mps" else (torch.float64, 1e-12)
@@ -33,6 +33,7 @@ def test_matrices_match_the_dense_reference(m, overlap, samples, device):
     lifted = np.stack([y[1, :, 0] ** a * y[1, :, 1] ** b for a in range(3) for b in range(3)], -1)
     for found, expected in zip((G, D), dense_matrices(lifted, 0.01, m, overlap), strict=True):
         np.testing.assert_allclose(found[1].cpu(), expected, atol=tolerance)
+    torch.testing.assert_close(layer(torch.tensor(y[1], dtype=dtype, device=device), dt=0.01), (G[1], D[1]))
 
 
 def test_instrument_is_the_mean_just_before_the_window():
@@ -58,6 +59,14 @@ def test_uneven_times_do_not_leak_an_offset():
     G, D = wk.WeakKoopmanLayer(nn.Identity(), support=1.0)(100 + torch.stack([t.cos(), t.sin()], -1), t=t)
     mass = Windows.from_support(1.0, float(t[-1] - t[0]) / 999).mass
     torch.testing.assert_close(D[:, 0], G[:, 1] - 100 * mass, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(1, 2000, 1), (3, 77, 2)])
+def test_first_and_second_derivatives_of_the_integrals(shape):
+    y = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    layer = wk.WeakKoopmanLayer(nn.Tanh(), support=30.0, overlap=0.5)
+    assert torch.autograd.gradcheck(lambda y: layer.instrumented(y, dt=1.0), y, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda y: layer(y, dt=1.0), y, fast_mode=True)
 
 
 def test_half_precision_is_integrated_in_float32():
@@ -88,7 +97,9 @@ def test_memory_is_linear_in_the_length():
 
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+            self.size = max(
+                self.size, result.untyped_storage().nbytes() // 4 if isinstance(result, torch.Tensor) else 0
+            )
             return result
 
     with Largest() as largest:
@@ -101,6 +112,10 @@ def test_layer_compiles_whole_and_exports():
     y = torch.randn(3, 200, 2, generator=torch.Generator().manual_seed(0))
     expected = layer(y, dt=0.01)
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(y, dt=0.01), expected)
+    gradients = []
+    for run in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
+        gradients += torch.autograd.grad(run(y.requires_grad_(), dt=0.01)[1].square().sum(), y)
+    torch.testing.assert_close(*gradients)
     torch.testing.assert_close(torch.export.export(layer, (y, 0.01)).module()(y, 0.01), expected)
 
 

@@ -34,6 +34,7 @@ def resample(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
     each result moves from the straight line towards the quintic as far as their difference exceeds its noise.
     """
     variance = _noise_variance(times, values)
+    plausible = 0.01 * (values.var() - variance).clamp_min(0)  # No true bend is more than a part of the signal.
     parts = []
     for part in at.split(CHUNK):
         index = _stencil(times, part, 6)
@@ -42,7 +43,9 @@ def resample(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
         line = torch.zeros_like(weights).scatter(1, pair - index[:, :1], lagrange_weights(times[pair], part))
         bend = ((weights - line) * values[index]).sum(-1)
         doubt = variance * (weights - line).square().sum(-1)
-        trust = (1 - doubt / bend.square().clamp_min(torch.finfo(bend.dtype).tiny)).clamp_min(0)
+        trust = (
+            torch.minimum(1 - 2 * doubt / bend.square(), plausible / (plausible + doubt)).nan_to_num(1.0).clamp_min(0)
+        )
         parts.append((line * values[index]).sum(-1) + trust * bend)
     return torch.cat(parts)
 

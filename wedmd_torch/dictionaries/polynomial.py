@@ -62,6 +62,11 @@ class PolynomialDictionary(nn.Module):
         d, order = self.state_dim, self.order
         return math.comb(d + order, order) if self.total_degree else (order + 1) ** d
 
+    @cached_property
+    def linear_terms(self) -> list[int]:
+        """The index of each channel itself among the terms."""
+        return [index for index, powers in enumerate(self.exponents) if sum(powers) == 1][::-1]
+
     def recurrence(self, k: int) -> tuple[float, float]:
         """α_k and β_k of the family's three-term recurrence."""
         raise NotImplementedError
@@ -139,7 +144,7 @@ class MonomialDictionary(PolynomialDictionary):
         return 1.0, 0.0
 
     def few(self, x: Tensor) -> Tensor:
-        """``forward`` in three operations, for the many small calls of an integrator, where their number is the cost."""
+        """``forward`` in three operations, for an integrator's many small calls, whose cost is that number."""
         if not self.total_degree or x.numel() > 1024 or x.requires_grad:
             return self.forward(x)
         return torch.constant_pad_nd(x, (1, 0), 1.0)[..., self._repeated.to(x.device)].prod(-1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.checks import all_finite
 from ..data.record import Segment
+from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
 from .lift import Lift, Signals, with_inputs
 from .subspace import triangular_factor
@@ -62,7 +63,7 @@ class Equations:
         """A square factor that stands for the rows of both."""
         if other is None:
             return replace(self, matrix=triangular_factor(self.matrix))
-        rows = torch.cat([other.matrix.mT, self.matrix.mT], -1).mT
+        rows = torch.cat([other.matrix, self.matrix], -2)
         return Equations(triangular_factor(rows), self.widths, self.count + other.count)
 
     def restricted(self, terms: list[int], states: int, bilinear: bool) -> "Equations":
@@ -83,16 +84,18 @@ def weak_equations(lift: Lift, windows: Windows, signals: Signals) -> Equations:
     observables = lift.observables(z)
     size = observables.shape[-1]
     G, D, *past = windows.integrate(with_inputs(observables, w, lift.bilinear))
-    plain = replace(windows, instrument=0)
-    targets = z if lift.embedding.is_identity else torch.cat([z, v], -1)
-    target_G, target_D, *_ = windows.integrate(targets)
+    if lift.embedding.is_identity and isinstance(lift.dictionary, PolynomialDictionary):
+        target_G, target_D = (matrix[:, lift.dictionary.linear_terms] for matrix in (G, D))
+    else:
+        target_G, target_D, *_ = windows.integrate(z if lift.embedding.is_identity else torch.cat([z, v], -1))
     Z = G[:, :0]
     if past:
         # An input is not driven by the noise, so it is its own instrument.
+        plain = replace(windows, instrument=0)
         present = plain.integrate(w[windows.lead :])[0] / plain.mass if w.shape[-1] else None
         Z = with_inputs(past[0][:, :size], present, lift.bilinear)
     blocks = [G, Z, D[:, :size], target_D[:, : z.shape[-1]], target_G[:, -v.shape[-1] :]]
-    matrix = torch.cat([block.mT for block in blocks]).mT
+    matrix = torch.cat(blocks, -1)
     return Equations(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
 
 

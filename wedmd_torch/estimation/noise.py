@@ -17,7 +17,7 @@ from torch import Tensor
 from ..data.record import Record
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
-from .lift import Lift
+from .lift import Lift, with_inputs
 
 DIFFERENCE_ORDER = 10
 
@@ -70,6 +70,16 @@ class Noise:
         ceiling = 2 * residual.diagonal(dim1=-2, dim2=-1) / measured
         shrink = (ceiling / measurement.diagonal(dim1=-2, dim2=-1)).nan_to_num(1.0).clamp_max(1).sqrt()
         return cls(measurement * shrink[..., :, None] * shrink[..., None, :], process)
+
+
+def drift_echo(record: Record, lift: Lift, drift: Tensor, samples: int) -> Tensor:
+    """The process noise ``(n,)`` that measurement noise imitates by passing through ``drift`` ``(F, n)``.
+
+    Like process noise, and unlike the rest of the measurement noise, its part in a residual grows with the support.
+    """
+    signals = [lift.of(s) for s in record.latest(samples, lift.span + 48).segments if len(s) > lift.span]
+    rates = [with_inputs(lift.observables(signal.z), signal.w, lift.bilinear) @ drift for signal in signals]
+    return Roughness.of(rates).covariance.diagonal() * record.dt
 
 
 def residual_weights(windows: Windows) -> tuple[float, float]:

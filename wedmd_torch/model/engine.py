@@ -183,10 +183,9 @@ class Engine:
         z = f.lift.embedding(v)[:, -1]
         if not modal:
             return self.tracker.forecast(self.tracker.observe(z[None], noisy=False), 0.0, times, forcing)[0]
-        lifted = (f.lift.observables(z) @ f.operator.basis).to(f.spectrum.vectors.dtype)
         waves = torch.exp(f.spectrum.eigenvalues[f.kept, None] * times)[..., None] * self.kept_weights[:, None]
-        values = (lifted @ f.spectrum.vectors[:, f.kept] @ waves.flatten(1)).real
-        return values.unflatten(1, (len(times), -1))
+        table = (f.spectrum.vectors[:, f.kept] @ waves.flatten(1)).real.contiguous()
+        return (f.lift.observables(z) @ f.operator.basis @ table).unflatten(1, (len(times), -1))
 
     @property
     def is_stochastic(self) -> bool:

@@ -119,12 +119,12 @@ class KoopmanModel(nn.Module):
 
     @property
     def modes(self) -> Tensor:
-        """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, as far as the dictionary allows."""
+        """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, if the dictionary holds it."""
         return self._result(self._engine.mode_shapes.clone())
 
     @property
     def mode_errors(self) -> Tensor:
-        """The paper's relative error ``(modes,)`` of φ(y(t)) against φ(y(0)) exp(λt). Noise of either kind raises it."""
+        """The paper's relative error ``(modes,)`` of φ(y(t)) against φ(y(0)) exp(λt). Any noise raises it."""
         return self._result(self._engine.mode_errors.clone())
 
     @property

@@ -16,10 +16,10 @@ from .refinement import refined_drift
 
 
 def retained(record: Record, units: Units, span: int) -> Record:
-    """A copy of the end of ``record`` in working units: what a model keeps."""
+    """The end of ``record`` in working units: what a model keeps."""
     width = units.channels.size + (units.inputs.size if units.inputs else 0)
     tail = record.latest(RETAINED_VALUES // width, 4 * span)
-    return tail if units.channels.encoder is None and units.inputs is None else units.encode_record(tail)
+    return units.encode_record(tail)
 
 
 def finish(

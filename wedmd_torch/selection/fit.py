@@ -146,7 +146,7 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
         max(sum(map(len, parts)) for parts in record.trajectories()) / 4,
     )
     ahead = ahead if options.horizon is None else options.horizon / record.dt
-    folds = Folds.of(record, round(ahead), 3 if rules.process_noise is None else 24)
+    folds = Folds.of(record, round(ahead), 3 if rules.process_noise is None else min(24, max(4, record.samples // 500)))
     kind = None if units.inputs else structureless(pilot.tested)
     validation, trials = None, []
     if folds is not None:

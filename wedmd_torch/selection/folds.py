@@ -114,7 +114,7 @@ class Folds:
         return torch.stack([dense(groups[o.segment.trajectory], o.stop - length, o.stop) for o in origins])
 
     def around(self, before: int) -> tuple[Tensor, Tensor]:
-        """``before`` values up to every origin, and the inputs from there to the horizon: ``(folds, origins, ·, ·)``."""
+        """``before`` values up to every origin, and inputs from there to the horizon: ``(folds, origins, ·, ·)``."""
         values, inputs = [], []
         for origin in (origin for fold in self.origins for origin in fold):
             stop = origin.stop - origin.segment.offset

@@ -24,7 +24,7 @@ class Units:
 
     def encode(self, segment: Segment) -> Segment:
         """``segment`` in working units."""
-        inputs = self.inputs.encode(segment.inputs) if self.inputs else segment.inputs
+        inputs = self.inputs.encode(segment.inputs) if self.inputs else segment.inputs.double()
         return replace(segment, values=self.channels.encode(segment.values), inputs=inputs)
 
     def encode_record(self, record: Record) -> Record:

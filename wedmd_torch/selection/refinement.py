@@ -22,9 +22,11 @@ from ..model.tracking import Tracker
 MOST_TRAJECTORIES = 16
 MOST_STEPS = 8
 # Nodes times states times coefficients: what one Gauss-Newton step on the drift may hold.
-MOST_SENSITIVITIES = 1 << 22
+MOST_SENSITIVITIES = 1 << 21
 MOST_STRETCH_NODES = 1024
 DRAWS = 32
+# A misfit this many times the measurement noise means a wrong model, which no further step mends.
+HOPELESS = 3.0
 
 
 def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, record: Record, steady: bool) -> Tensor:
@@ -110,14 +112,16 @@ def refined_drift(tracker: Tracker, record: Record) -> RefinedDrift | None:
     drift, path = tracker.operator.drift.flatten().clone(), nodes
     free = np.ones(len(drift), dtype=bool)
     pruned = tracker.lift.is_affine
-    for number in range(2 * MOST_STEPS):
+    for number in range(MOST_STEPS + 2):
         chain, root = _with_drift(tracker, drift).chain(nodes, times, block, path, forcing, sensitive=True)
         smoothed, innovations = chain.solve()
         rows = innovations.flatten(0, -2)
         if len(rows) < 2 * len(drift) or not bool(rows.isfinite().all()):
             return None
         problem = _Quadratic((rows.T @ rows).cpu().numpy(), drift.cpu().numpy(), len(rows))
-        settled = problem.gain(free) < 1.0 and number > 0
+        if number > 0 and problem.variance > HOPELESS:
+            return None
+        settled = problem.gain(free) < max(1.0, free.sum() / 4) and number > 0
         if not pruned and (settled or number >= MOST_STEPS // 2):
             free, pruned, settled = problem.pruned(math.log(z.numel())), True, False
         step = drift.new_tensor(problem.step(free))

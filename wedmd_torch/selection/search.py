@@ -134,12 +134,14 @@ class Search:
             self._sde(size)
             if self.options.estimator == "causal":
                 return
-        best = self._polynomials(Embedding(), Embedding(), size, 0.0)
+        best = self._polynomials(Embedding(), size, 0.0)
+        if self.controlled and not (self.explained or (best and self.validation.at_noise_level(best))):
+            best = self._best([], best, self._polynomials(Embedding(), size, REDUCED, bilinear=True))
         if size > 2 and not (self.explained or (best and self.validation.at_noise_level(best))):
             # Channels may be redundant: noisy views of fewer states.
             reduced = Delays.of(self.record, 1)
             for rank in [rank for rank in reduced.ranks if rank < size][:4]:
-                self._polynomials(reduced.embedding.leading(rank), Embedding(), rank, REDUCED)
+                self._polynomials(reduced.embedding.leading(rank), rank, REDUCED)
 
     def _sde(self, size: int) -> None:
         windows = self.rules.windows(Lift(monomials(size, 1, self.like)), self.record, True)
@@ -156,10 +158,12 @@ class Search:
             if degree == order or names == ["linear"]:
                 self._best(self._candidate(lift, windows, name, REDUCED * (degree != order)) for name in names)
 
-    def _polynomials(self, embedding: Embedding, inputs: Embedding, size: int, penalty: float) -> Trial | None:
+    def _polynomials(self, embedding: Embedding, size: int, penalty: float, bilinear: bool = False) -> Trial | None:
         """Support, then order, then memory and refinement, for one state."""
-        top = highest_order(size, min(MOST_TERMS, self.record.samples // 12))
-        lifts = {order: Lift(monomials(size, order, self.like), embedding, inputs) for order in range(1, top + 1)}
+        top = highest_order(size, min(MOST_TERMS, self.record.samples // 12) // (1 + bilinear))
+        lifts = {
+            order: Lift(monomials(size, order, self.like), embedding, bilinear=bilinear) for order in range(1, top + 1)
+        }
 
         def tracked(order: int, windows: Windows) -> list[Candidate]:
             name = self._tracked(order) or "modal"
@@ -182,7 +186,7 @@ class Search:
                 trial = self.validation.run(
                     replace(orbit.with_settings(memory=math.inf, process_noise=False), refined=True)
                 )
-                if trial is not None and self.validation.at_noise_level(trial, slack=2.0):
+                if trial is not None and self.validation.is_no_worse(trial, best):
                     self.explained = trial
                     return trial
         lower = self._best(c for order in range(1, first) for c in tracked(order, windows))
@@ -190,11 +194,6 @@ class Search:
         if not self.validation.at_noise_level(best) and top > first:
             self.validation.share(lifts[top], windows)
             higher = self._best(c for order in range(first + 1, top + 1) for c in tracked(order, windows))
-        if self.controlled:
-            plain = self._best([], best, lower, higher)
-            assert plain is not None
-            lift = replace(plain.candidate.lift, bilinear=True)
-            best = self._best([replace(plain.candidate, lift=lift, penalty=plain.candidate.penalty + REDUCED)], best)
         finalists = self.validation.ranked([trial for trial in (best, lower, higher) if trial])[:2]
         best = self._best([], *map(self._polish, finalists))
         if self.modal and self._tracked(1) and not (best and self.validation.at_noise_level(best)):
@@ -214,29 +213,20 @@ class Search:
         )
 
     def _polish_tracked(self, trial: Trial) -> Trial | None:
-        candidate, options = trial.candidate, self.options
-        long = (self.period / 2, math.inf) if candidate.lift.span == 1 else (self.period / 8, self.period)
-        variants = [candidate.with_settings(memory=memory, process_noise=False) for memory in long]
-        best = self._best(variants, trial)
-        polynomial = options.dictionary is None and (
-            candidate.settings.forecaster == "flow" or candidate.lift.is_affine
-        )
-        if (
-            polynomial
-            and options.estimator is None
-            and candidate.lift.span == 1
-            and best is not None
-            and self.validation.at_noise_level(best, slack=3.0)
-            and self.rules.is_noisy
-        ):
-            for variant in reversed(variants):
-                best = self._best(
-                    [replace(variant, refined=True, penalty=variant.penalty - EXTRA)],
-                    best,
-                )
-                if best and self.validation.at_noise_level(best) and best.candidate.refined:
-                    break
-        return best
+        """A longer memory for as long as that helps; then, if only noise is left, a refined drift."""
+        candidate, options, best = trial.candidate, self.options, trial
+        plain = candidate.lift.span == 1
+        for memory in (self.period / 2, math.inf) if plain else (self.period / 8, self.period):
+            longer = self.validation.run(candidate.with_settings(memory=memory, process_noise=False))
+            if longer is None or longer.errors[:, -1].mean() > 1.5 * best.errors[:, -1].mean():
+                break
+            best = self.validation.ranked([best, longer])[0]
+        free = options.dictionary is None and options.estimator is None and plain and self.rules.is_noisy
+        flow = candidate.settings.forecaster == "flow" or candidate.lift.is_affine
+        if not (free and flow and self.validation.at_noise_level(best, slack=3.0)):
+            return best
+        refined = best.candidate.with_settings(process_noise=False)
+        return self._best([replace(refined, refined=True, penalty=refined.penalty - EXTRA)], best)
 
     def _polish_modal(self, trial: Trial) -> Trial | None:
         options = self.options

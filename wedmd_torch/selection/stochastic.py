@@ -12,7 +12,7 @@ from ..dictionaries import MonomialDictionary
 from ..estimation.factors import all_equations
 from ..estimation.lift import Lift
 from ..estimation.moments import moment_statistic, solve_instrumented
-from ..estimation.noise import Roughness, residual_weights
+from ..estimation.noise import Roughness, drift_echo, residual_weights
 from ..estimation.subspace import regress
 from ..weak import Windows
 from .options import Options
@@ -21,6 +21,8 @@ from .timescales import Timescales
 PROBED_SAMPLES = 1 << 16
 # Least squares loses damping at the rate Q / (2 variance). Less than this over a trajectory does not matter.
 MATERIAL_BIAS = 0.02
+ECHO_MARGIN = 1.5
+PROBED_WINDOWS = 3000
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,17 @@ class ProcessNoise:
         if size == 0 or len(record.longest) < 24:
             return None
         period = Timescales.of(record).slow
-        lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 100)), True))
+        lift = Lift(MonomialDictionary(size, highest_order(size, min(60, record.samples // 200 * size)), True))
         roughness = Roughness.of_record(record, lift)
-        scales = [Windows(record.dt, 6, overlap=0.5)]
-        while (wider := replace(scales[-1], half_width=2 * scales[-1].half_width)).spread < period / 25:
+        scales = [Windows(record.dt, 6, overlap=0.15)]
+        while (wider := replace(scales[-1], half_width=2 * scales[-1].half_width)).spread < period / 20:
             if 4 * wider.width > len(record.longest):
                 break
             scales.append(wider)
-        found = [_process_level(lift, windows, record, roughness) for windows in scales]
+        found = [_process_level(lift, windows, record) for windows in scales]
         levels = torch.stack([level for level, _ in found])
         bias = len(record.longest) * record.dt / (2 * record.scattered(PROBED_SAMPLES)[0].var(0))
-        for number, (level, clear) in enumerate(found[: max(1, len(found) - 1)]):
+        for number, (level, clear) in enumerate(found[: len(found) - (len(found) > 4)]):
             driven = clear & (levels[number:].amin(0) > 0.45 * level) & (level * bias > MATERIAL_BIAS)
             if bool(driven.any()):
                 # Coloured noise hides from the differences, and shows as an excess at the narrower supports.
@@ -110,21 +112,28 @@ def _standardised(record: Record) -> Record:
     return record.map(Channels.standardised(values).encode, driven)
 
 
-def _process_level(lift: Lift, windows: Windows, record: Record, roughness: Roughness) -> tuple[Tensor, Tensor]:
+def _process_level(lift: Lift, windows: Windows, record: Record) -> tuple[Tensor, Tensor]:
     """The process noise that would explain the residual of each state, and whether it is clearly white."""
-    rows = all_equations(lift, windows, record.segments)
-    residual = rows.state_D - rows.G @ regress(rows.G, rows.state_D)
+    record = record.latest(PROBED_WINDOWS * windows.stride, 8 * windows.width)
+    rows, roughness = all_equations(lift, windows, record.segments), Roughness.of_record(record, lift)
+    drift = -regress(rows.G, rows.state_D)
+    residual = rows.state_D + rows.G @ drift
     independent = max(1.0, len(residual) * windows.independence - rows.G.shape[1])
     variance = residual.square().sum(0) * windows.independence / independent
     measured, driven = residual_weights(windows)
-    level = (variance - measured * roughness.covariance.diagonal()) / (driven - measured * roughness.leak * windows.dt)
+    echo = ECHO_MARGIN * drift_echo(record, lift, drift, 1 << 12)
+    excess = variance - measured * roughness.covariance.diagonal() - driven * echo
+    level = excess / (driven - measured * roughness.leak * windows.dt)
     apart = math.ceil(5 * windows.spread / windows.stride)
     lags = [lag for lag in range(apart, 3 * apart) if lag < len(residual)]
     if not lags:
         return level, torch.zeros_like(level, dtype=torch.bool)
-    smooth = torch.stack([(residual[lag:] * residual[:-lag]).mean(0).abs() for lag in lags]).amax(0)
-    share = max(0.55 if record.interpolated else 0.25, min(0.6, 5 * math.sqrt(2 / independent)))
-    return level, (driven * level - 2 * smooth > share * variance) & (variance > 1e-14) & (independent > 30)
+    lagged = torch.stack([(residual[lag:] * residual[:-lag]).mean(0) for lag in lags])
+    smooth = (2 * (lagged.square().mean(0) - 1.5 * variance.square() / independent)).clamp_min(0).sqrt()
+    # Process noise is rough at every scale, so it must show in the high differences too.
+    rough = roughness.leak * windows.dt * level < 4 * roughness.covariance.diagonal()
+    share = max(0.55 if record.interpolated else 0.25, min(0.5, 4 * math.sqrt(2 / independent)))
+    return level, (driven * level - 2 * smooth > share * variance) & rough & (variance > 1e-14) & (independent > 20)
 
 
 def highest_order(size: int, terms: int) -> int:

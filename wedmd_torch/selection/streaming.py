@@ -164,7 +164,7 @@ class StreamingFit:
         given = as_tensor("y", piece)
         if not all_finite(given):
             raise ValueError("y holds NaN or inf. In a stream, leave a gap out and pass new_trajectory=True after it.")
-        values = parse(given, self._windows.dt, None, None).record.longest.values.clone()
+        values = parse(given, self._windows.dt, None, None).record.longest.values.to(torch.float64, copy=True)
         if self._like is None:
             self._like = given.new_empty(0, values.shape[1])
             self._lift.dictionary.to(values.device)

@@ -140,6 +140,12 @@ class Validation:
             self.skills(trial)[-1] > 0.2
         )
 
+    def is_no_worse(self, trial: Trial, rival: Trial) -> bool:
+        """Whether the held-out error of ``trial`` is near the noise, or within the scatter of that of ``rival``."""
+        return self.at_noise_level(trial, slack=2.0) or bool(
+            trial.errors[:, -1].mean() < 1.2 * rival.errors[:, -1].mean()
+        )
+
     def skills(self, trial: Trial) -> np.ndarray:
         """1 − error / naive error, at each share of the horizon. Naive is the past mean or the last value."""
         skills: np.ndarray = 1 - np.sqrt(trial.errors.mean(0) / np.maximum(self._naive, 1e-300))
@@ -250,16 +256,21 @@ class Validation:
         windows = self._thinned(candidate.windows)
         if candidate.refined:
             flow = replace(candidate.settings, forecaster="flow")
-            drifts = []
+            drifts, drifts_failed = [], False
             for fold, training in enumerate(folds.training):
                 single = Tracker.of(lift, operator[fold].repeated(1), flow, windows, training, count)
                 if not can_refine_drift(single, self.samples):
                     return None
                 refined = refined_drift(single, training)
+                if refined is None and drifts_failed:
+                    return None
+                drifts_failed = refined is None
                 drifts.append(operator.drift[fold] if refined is None else refined.drift)
             operator = operator.with_drift(torch.stack(drifts), lift)
         tracker = Tracker.of(lift, operator, candidate.settings, windows, folds.record, count)
-        most_nodes = max(32, min(512, (1 << 17) // (len(folds.origins[0]) * len(tracker.scale) ** 2)))
+        most_nodes = max(
+            32, min(512, (1 << 17) // (len(folds.origins[0]) * operator.drift.shape[1] * len(tracker.scale)))
+        )
         values, inputs = folds.around(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1))
         _, z, w = lift.signals(values, inputs)
         forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt)

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 
 from ..data.record import Record
-from ..estimation.noise import Noise, Roughness
+from ..estimation.noise import Noise, Roughness, drift_echo
 from ..model.engine import Engine
 from ..model.fitted import Fitted
 from ..model.timeline import GivenInputs, recent
 from .options import Options
-from .stochastic import MATERIAL_BIAS, ProcessNoise
+from .stochastic import ECHO_MARGIN, MATERIAL_BIAS, ProcessNoise
 from .validation import ROUGH_STEPS, Trial, Validation
 
 LEAST_SKILL = 0.1
@@ -48,7 +48,10 @@ def may_be_biased(fitted: Fitted) -> bool:
     record = fitted.record
     roughness = Roughness.of_record(record, fitted.lift, 1 << 12)
     process = Noise.separate(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows).process
-    return bool((process.diagonal() * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any())
+    if not bool(process.any()):
+        return False
+    level = process.diagonal() - ECHO_MARGIN * drift_echo(record, fitted.lift, fitted.operator.drift, 1 << 10)
+    return bool((level * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any())
 
 
 def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, noise: ProcessNoise | None) -> None:
@@ -80,7 +83,8 @@ def on_short_segments(summary: dict[str, Any], record: Record, needed: int) -> N
             f"{samples} samples are in stretches shorter than the {needed} that a window needs, and give no equations."
         )
         if whole:
-            message += f" That is all of trajectory {', '.join(whole[:8])}{', …' * (len(whole) > 8)}. A smaller support would use them."
+            listed = ", ".join(whole[:8]) + ", …" * (len(whole) > 8)
+            message += f" That is all of trajectory {listed}. A smaller support would use them."
         summary["warnings" if whole else "notes"].append(message)
 
 
@@ -107,7 +111,7 @@ def on_validation(
         summary["warnings"].append(f"Found nothing to forecast: the data cannot be told from {kind}.")
     elif skills.max() < (LEAST_SKILL / 5 if stochastic else LEAST_SKILL):
         summary["warnings"].append(
-            "Found nothing to forecast: on held-out samples the model is no better than the past mean or the last value."
+            "Found nothing to forecast: on held-out samples the model is no better than their past mean or last value."
         )
     elif not stochastic and poor and not validation.at_noise_level(trial):
         good = [validation.summary(trial, i)["horizon"] for i, skill in enumerate(skills) if skill >= 3 * LEAST_SKILL]

@@ -1,43 +1,79 @@
-"""Strided correlation of long signals with a few short kernels, as one dense matrix product.
+"""Strided correlation of long signals with a few short kernels, as one batched matrix product.
 
-The signal is cut into blocks that do not overlap. Every block is multiplied by the same small block-Toeplitz
-matrix, which gives its share of each window that touches it, and the shares are added up. Time and memory are
-linear in the length, and the work is done by the device's best kernel. ``conv1d`` is much slower in float64,
-and on CUDA it rounds to TF32 by default.
+Overlapping tiles of the signal, which are views and not copies, are multiplied by one small block-Toeplitz matrix.
+Time and memory are linear in the length. ``conv1d`` is much slower in float64, and on CUDA it rounds to TF32.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 
-def windows_per_block(width: int, stride: int) -> int:
-    """How many windows start in one block: few enough to waste little on zeros, enough for a fast product."""
-    return max(1, round(max(width / 2, 16) / stride))
+def windows_per_tile(width: int, stride: int) -> int:
+    """Few enough to waste little on the zeros of the band, and enough for a fast product."""
+    return max(4, min(16, round(width / (2 * stride)))) if width > 2 * stride else 1
 
 
 def toeplitz_block(kernels: Tensor, stride: int) -> Tensor:
-    """Arrange ``kernels`` ``(kinds, width)`` as ``(block length, blocks touched, kinds, windows)``."""
+    """Arrange ``kernels`` ``(kinds, width)`` as ``(windows of a tile, kinds, blocks of a tile, block length)``."""
     kinds, width = kernels.shape
-    starts = windows_per_block(width, stride)
+    starts = windows_per_tile(width, stride)
     block = starts * stride
-    touched = -(-(block - stride + width) // block)
-    rows = [pad(kernels, (j * stride, touched * block - width - j * stride)) for j in range(starts)]
-    return torch.stack(rows, -1).reshape(kinds, touched, block, starts).permute(2, 1, 0, 3).contiguous()
+    blocks = -(-(block - stride + width) // block)
+    rows = [pad(kernels, (j * stride, blocks * block - width - j * stride)) for j in range(starts)]
+    return torch.stack(rows).reshape(starts, kinds, blocks, block)
 
 
 def correlate(signal: Tensor, toeplitz: Tensor, count: int) -> tuple[Tensor, ...]:
     """The first ``count`` windows of ``signal`` ``(..., T, C)``: one ``(..., count, C)`` for each kernel."""
-    block, touched, kinds, starts = toeplitz.shape
-    filled = -(-count // starts)
-    blocks = filled + touched - 1
-    series = signal.mT
-    if series.shape[-1] != blocks * block:
-        series = pad(series, (0, blocks * block - series.shape[-1]))
-    leading = series.shape[:-1]
-    shares = series.reshape(-1, block) @ toeplitz.reshape(block, -1)
-    first, *later = shares.reshape(*leading, blocks, touched, kinds, starts).unbind(-3)
-    total = first[..., :filled, :, :]
-    for shift, share in enumerate(later, 1):
-        total = total + share[..., shift : shift + filled, :, :]
-    return tuple(kind.flatten(-2)[..., :count].mT for kind in total.unbind(-2))
+    kinds = toeplitz.shape[1]
+    product = _BandedProduct.apply if signal.requires_grad else _product
+    rows = product(signal.reshape(-1, *signal.shape[-2:]), toeplitz.flatten(0, 1), count * kinds)
+    return rows.reshape(*signal.shape[:-2], count, kinds, -1).unbind(-2)
+
+
+class _BandedProduct(torch.autograd.Function):
+    """``_product`` with its adjoint, a product of the same kind. Autograd's backward through tiles is far slower."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(series: Tensor, band: Tensor, rows: int) -> Tensor:
+        return _product(series, band, rows)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.samples = inputs[0].shape[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (band,) = ctx.saved_tensors
+        delay = (band.shape[1] - 1) * len(band)
+        return _product(gradient, band.flip(1).permute(2, 1, 0), ctx.samples, delay), None, None
+
+
+def _product(series: Tensor, band: Tensor, rows: int, delay: int = 0) -> Tensor:
+    """``band`` ``(outputs, blocks, block length)`` times each run of that many blocks of ``series`` ``(B, T, C)``.
+
+    The series begin after ``delay`` zeros and go on with zeros. Returns the first ``rows`` outputs, ``(B, rows, C)``.
+    """
+    outputs, blocks, block = band.shape
+    tiles = -(-rows // outputs)
+    whole = min(tiles, series.shape[1] // block - blocks + 1)
+    if len(series) == 1 and delay == 0 and whole > 4 * blocks:
+        # One long series is not copied for the sake of its last tile.
+        head = _tiles_times(series[0, : (whole + blocks - 1) * block], band)[None]
+        if whole == tiles:
+            return head[:, :rows]
+        return torch.cat([head, _product(series[:, whole * block :], band, rows - whole * outputs)], 1)
+    # All series run on as one. The tiles that straddle two of them are computed, and passed over.
+    padded = pad(series, (0, 0, delay, (tiles + blocks - 1) * block - delay - series.shape[1]))
+    return _tiles_times(padded.flatten(0, 1), band).unfold(0, rows, (tiles + blocks - 1) * outputs).mT
+
+
+def _tiles_times(stream: Tensor, band: Tensor) -> Tensor:
+    tiles = stream.unfold(0, band.shape[1] * band.shape[2], band.shape[2]).mT
+    return torch.bmm(band.flatten(1).expand(len(tiles), -1, -1), tiles).flatten(0, 1)

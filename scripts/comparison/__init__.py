@@ -1,0 +1,1 @@
+"""Tasks and peer methods of the accuracy benchmarks."""
