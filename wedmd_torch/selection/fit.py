@@ -20,6 +20,7 @@ from ..model.storage import working_copy
 from ..weak.windows import OVERLAP, TAU
 from . import verdict
 from .candidate import Candidate
+from .contest import Contest
 from .finish import account, finish, retained
 from .folds import Folds
 from .lifts import embedding_for, monomials
@@ -27,7 +28,7 @@ from .options import Options
 from .pilot import Pilot, Units
 from .preparation import check_sizes, labels, units_for
 from .rules import Rules
-from .search import Search
+from .search import search
 from .stochastic import ProcessNoise
 from .timescales import structureless
 from .validation import Validation
@@ -155,7 +156,7 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
         )
         replaceable = options.dictionary is None and options.allows("modal") and not options.delays
         if not (kind and replaceable and record.samples >= DECISIVE_SAMPLES):
-            trials = Search(pilot, rules, validation, progress).run()
+            trials = search(Contest(pilot, rules, validation), progress)
             kind = None if trials and validation.skills(trials[0])[-2:].min() > DECISIVE_SKILL else kind
         if kind and replaceable:
             trials = list(filter(None, [validation.run(_naive(rules, kind))]))

@@ -83,12 +83,12 @@ def _normal_equations(fit: Amplitudes, nodes: Nodes, waves: Tensor) -> tuple[Ten
 
 
 class RefinedDrift(NamedTuple):
-    """A ``drift`` ``(F, n)``, draws of its error, and the χ² ``misfit`` of its ``count`` innovations."""
+    """A ``drift`` ``(F, n)``, draws of its error, and the χ² ``misfit`` of that many ``innovations``."""
 
     drift: Tensor
     scatter: Tensor
     misfit: float
-    count: int
+    innovations: int
 
 
 def can_refine_drift(tracker: Tracker, samples: int) -> bool:

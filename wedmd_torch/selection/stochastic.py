@@ -136,9 +136,9 @@ def _process_level(lift: Lift, windows: Windows, record: Record) -> tuple[Tensor
     return level, (driven * level - 2 * smooth > share * variance) & rough & (variance > 1e-14) & (independent > 20)
 
 
-def highest_order(size: int, terms: int) -> int:
-    """The highest total degree up to 5 at which ``size`` channels make at most ``terms`` terms; at least 1."""
-    return max([1] + [order for order in range(2, 6) if math.comb(size + order, order) <= terms])
+def highest_order(size: int, terms: int, most: int = 5) -> int:
+    """The highest total degree up to ``most`` at which ``size`` channels make at most ``terms`` terms; at least 1."""
+    return max([1] + [order for order in range(2, most + 1) if math.comb(size + order, order) <= terms])
 
 
 def drift_order(record: Record, windows: Windows) -> int:

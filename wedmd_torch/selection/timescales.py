@@ -17,12 +17,12 @@ ABOVE_FLOOR = 16.0
 class Timescales:
     """Periods in samples: ``slow`` halves the variance, ``fast`` halves that of the rate of change.
 
-    ``trend`` is the share of the variance that a parabola in time explains.
+    ``has_trend`` says that a parabola in time explains over a fifth of the variance.
     """
 
     slow: float
     fast: float
-    trend: float
+    has_trend: bool
 
     @classmethod
     def of(cls, record: Record) -> "Timescales":
@@ -32,7 +32,7 @@ class Timescales:
         values = torch.cat([s.values[-length:].double() for s in segments if len(s) >= length], 1)
         values = values - values.mean(0)
         if length < 8:
-            return cls(length, length, 0.0)
+            return cls(length, length, False)
         time = torch.linspace(-1, 1, length, dtype=values.dtype, device=values.device)
         parabola = torch.linalg.qr(torch.stack([time**0, time, time**2], 1)).Q
         rest = values - parabola @ (parabola.T @ values)
@@ -45,7 +45,7 @@ class Timescales:
             excess = power * (power == power.amax())
         cycles = torch.arange(1, len(power) + 1, dtype=power.dtype, device=power.device)
         slow, fast = (length / _weighted_median(weights) for weights in (excess, excess * cycles**2))
-        return cls(slow, fast, trend)
+        return cls(slow, fast, trend > 0.2)
 
 
 def _weighted_median(weights: Tensor) -> int:

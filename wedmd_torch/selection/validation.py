@@ -116,13 +116,17 @@ class Validation:
             # One noise and one block length for all, so that the misfits compare.
             tracker = replace(tracker, noise=trackers[-1].noise, rate=trackers[-1].rate)
             refined = refined_drift(tracker, record) if can_refine_drift(tracker, self.samples) else None
-            if refined is not None and refined.misfit < refined.count * (1.15 + 3 * math.sqrt(2 / refined.count)):
+            if refined is not None and refined.misfit < refined.innovations * (
+                1.15 + 3 * math.sqrt(2 / refined.innovations)
+            ):
                 cost = int(refined.drift.count_nonzero()) * math.log(record.samples)
                 scores[number] = refined.misfit + cost + EVIDENCE_PER_ORDER * number
         return candidates[min(scores, key=lambda number: scores[number])] if scores else None
 
     def ranked(self, trials: list[Trial] | None = None) -> list[Trial]:
         """Best first, by the mean log of the error above the noise, plus the candidate's penalty."""
+        if not self.trials:
+            return []
         least = np.min([trial.errors for trial in self.trials], 0)
         floor = GOOD_ENOUGH**2 * self._spread - 0.9 * np.minimum(self._noise, least) + 1e-300
 

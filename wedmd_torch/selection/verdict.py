@@ -66,7 +66,7 @@ def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, nois
         summary["notes"].append(
             "The data are driven by noise, which would bias least squares: the estimator is causal."
         )
-    elif options.estimator is None and noise is not None:
+    elif options.estimator is None and noise is not None and fitted.drift_scatter is None:
         summary["notes"].append(
             "The data look partly driven by noise, but least squares forecast clearly better than the causal "
             "estimator. Its decay rates describe the coherent part of the signal only."
