@@ -17,13 +17,14 @@ from ..data.interpolation import interpolate
 from ..data.record import Segment, dense
 from ..dictionaries import PolynomialDictionary
 from ..estimation.noise import covariance_root
-from .dynamics import inputs_at
+from .dynamics import STEP_ANGLE, inputs_at
 from .engine import Engine
 from .timeline import GivenInputs, recent
 
 PATHS = 1024
 MOST_LEADS = 384
-KICK_ANGLE = 0.2
+# Radians of the motion between Brownian kicks. Wider steps inflate the spread where the drift is stiff.
+KICK_ANGLE = 0.05
 # Held-out errors come from a few folds and from the winner of many candidates, so they flatter.
 OPTIMISM = 2.0
 
@@ -142,7 +143,9 @@ def _path_quantiles(
     shares = z.new_tensor([(1 - level) / 2, (1 + level) / 2])
     bounds = []
     for lead in leads.tolist():
-        kicks = math.ceil((lead - now) * tracker.rate / KICK_ANGLE) if bool(constant.any()) else 1
+        kicks = (
+            math.ceil((lead - now) * tracker.rate / (KICK_ANGLE if sde else STEP_ANGLE)) if bool(constant.any()) else 1
+        )
         duration = (lead - now) / max(kicks, 1)
         for done in range(kicks if duration > 0 else 0):
             time = z.new_full((1, 1), now + done * duration)
