@@ -199,3 +199,17 @@ def test_importing_and_fitting_load_no_heavy_library():
         "assert not {'lightning', 'hydra', 'pandas', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_modal_simulates_from_a_window_too_short_for_its_amplitudes():
+    model = wk.fit(Y[::5], dt=0.05, dictionary=wk.MonomialDictionary(2, 3), delays=3, forecaster="modal")
+    assert error(model.simulate(Y[::5][97:101], T[:400]), Y[500:900]) < 1e-3
+
+
+def test_growth_that_the_record_does_not_show_is_announced():
+    choices = {"estimator": "causal", "forecaster": "linear", "support": 1.0}
+    t = 0.05 * np.arange(400)
+    y = np.exp(-0.05 * t)[:, None] * np.column_stack([np.cos(2 * t), np.sin(2 * t)])
+    y += 0.002 * np.random.default_rng(0).normal(size=y.shape)
+    with pytest.warns(wk.FitWarning, match="does not bear out"):
+        wk.fit(y, dt=0.05, dictionary=wk.MonomialDictionary(2, 3), **choices)

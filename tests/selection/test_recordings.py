@@ -170,5 +170,56 @@ def test_a_table_with_dates_gives_names_and_takes_dates():
     wave = np.sin(2 * np.pi * np.arange(600) / 24)
     model = wk.fit(pd.DataFrame({"load": wave}, index=dates)[:500])
     assert model.names == ["load"]
+    assert torch.equal(model.forecast(dates[505]), model.forecast(dates[505:506]))
     assert nearest(model.frequencies, 1 / 86400) == pytest.approx(1 / 86400)
     torch.testing.assert_close(model.forecast(dates[500:])[:, 0], torch.tensor(wave[500:]), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("row", [300, -1])
+def test_one_wild_sample_is_bridged_and_reported(row):
+    t = 0.05 * np.arange(700)
+    clean = np.column_stack([np.cos(2 * t), np.sin(2 * t)])
+    y = noisy(clean, 0.02)[:600]
+    y[row, 0] += 30
+    model = wk.fit(y, dt=0.05)
+    assert "1 isolated wild sample" in model.describe()
+    assert error(model.forecast(t[600:]), clean[600:]) < 0.01
+    assert y[row, 0] > 20
+
+
+def test_an_alternating_part_is_not_taken_for_noise():
+    n = np.arange(240)
+    y = np.sin(0.3 * n) + 0.5 * (-1.0) ** n
+    assert error(wk.fit(y[:200], dt=1).forecast(n[200:])[:, 0], y[200:]) < 0.01
+
+
+def test_coarse_samples_of_a_linear_system_give_no_growing_mode():
+    t = 0.8 * np.arange(150)
+    model = wk.fit(np.exp(-0.01 * t)[:, None] * np.column_stack([np.cos(2 * t), np.sin(2 * t)]), dt=0.8)
+    assert model.eigenvalues.real.max() < 1e-6
+    assert abs(nearest(model.eigenvalues, 2j) - (-0.01 + 2j)) < 1e-4
+
+
+def test_tables_are_read_by_name_and_on_their_own_clock():
+    t = 0.05 * np.arange(600)
+    drive = pd.DataFrame({"p": rich_drive(t), "q": np.sin(0.9 * t)}, index=t + 10)
+    y = pd.DataFrame(forced(lambda s: rich_drive(s) - 0.1 * np.sin(0.9 * s), [1, 0], t), t + 10, ["x", "v"])
+    model = wk.fit(y[:25.0], dt=0.05, u=drive[:25.0], names=y.columns)
+    later, swapped, other = y.index[300:], y[["v", "x"]], drive[["q", "p"]]
+    assert error(model.forecast(later, u=other.iloc[300:]), y.iloc[300:]) < 0.01
+    history = {"history": [swapped.iloc[200:300]], "history_u": [other.iloc[200:300]]}
+    assert error(model.forecast(later, u=other.iloc[300:], **history)[0], y.iloc[300:]) < 0.01
+    assert error(model.simulate(swapped.iloc[0], t, u=other), y) < 0.01
+    with pytest.raises(ValueError, match=r"but not \['v'\]"):
+        model.drift(y.rename(columns={"v": "w"}))
+    with pytest.warns(wk.FitWarning, match="only about every"):
+        model.forecast(later[::80], u=drive.iloc[300::80])
+
+
+def test_a_trajectory_too_short_for_a_state_does_not_stop_the_others():
+    t = 0.05 * np.arange(480)
+    model = wk.fit([np.cos(2 * t), np.sin(2 * t[:20])], dt=0.05, delays=40, support=0.9, forecaster="linear")
+    with pytest.warns(wk.FitWarning, match="forecast is NaN"):
+        forecast = model.forecast([30.0])
+    assert float(forecast[0]) == pytest.approx(np.cos(60), abs=1e-4)
+    assert forecast[1].isnan().all()

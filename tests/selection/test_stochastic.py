@@ -117,3 +117,8 @@ def test_interval_of_a_linear_sde_matches_the_closed_form(ornstein_uhlenbeck):
         state = np.sqrt(0.04 * 0.01) * 0.8 * np.exp(-2 * leads)
         expected = 1.645 * np.sqrt((1 - np.exp(-2 * leads)) / 2 + state + 0.04 * measured)
         np.testing.assert_allclose((upper - lower)[:, 0] / 2, expected, rtol=0.1)
+
+
+def test_coarse_samples_still_give_the_rate():
+    model = wk.fit(linear_sde(-1.0, 20_000, 0.7), dt=0.7)
+    assert model.eigenvalues[1].real == pytest.approx(-1, rel=0.15)

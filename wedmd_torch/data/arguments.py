@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, date
 from typing import Any
 
 import numpy as np
@@ -47,15 +48,18 @@ def parse(
     Either of ``dt`` and ``t`` may be None. A table's ``t`` may name one of its columns.
     """
     listed = is_list_of_arrays(y)
-    tables = list(y) if listed else [y]
+    tables, ignored = list(y) if listed else [y], []
     if isinstance(t, str):
         if not all(t in getattr(table, "columns", ()) for table in tables):
             raise ValueError(f"{time_name}={t!r} names no column of {name}.")
         t, tables = [table[t] for table in tables], [table.drop(columns=t) for table in tables]
-    elif dt is None and t is None:
-        if not all(hasattr(table, "iloc") and table.index.dtype.kind in "fmM" for table in tables):
-            raise ValueError("Give dt (the sampling step) or t (the sample times). dt=1 counts in samples.")
-        t = [table.index for table in tables]
+    elif t is None and all(map(has_time_index, tables)):
+        if dt is None or all(_has_step(table.index, positive("dt", dt)) for table in tables):
+            t = [table.index for table in tables]
+        else:
+            ignored = ["The index of the table does not have the step dt, so it is ignored: time starts at 0."]
+    if dt is None and t is None:
+        raise ValueError("Give dt (the sampling step) or t (the sample times). dt=1 counts in samples.")
     names = _column_names(tables, name)
     values, batched = _trajectories(name, tables, listed)
     device = values[0].device
@@ -65,7 +69,29 @@ def parse(
     clocks, epoch = _clocks(time_name, t, values, epoch)
     trajectories = [Trajectory(y, u, *clock) for y, u, clock in zip(values, inputs, clocks, strict=True)]
     record, notes = evenly_sampled(trajectories, None if dt is None else positive("dt", dt))
-    return Parsed(record, batched, dtype, device, names, input_names, epoch, notes)
+    return Parsed(record, batched, dtype, device, names, input_names, epoch, ignored + notes)
+
+
+def has_time_index(table: Any) -> bool:
+    """Whether ``table`` is a pandas table whose index holds times, as opposed to row numbers or labels."""
+    return hasattr(table, "iloc") and table.index.dtype.kind in "fmM"
+
+
+def _has_step(index: Any, dt: float) -> bool:
+    return len(index) < 2 or abs(float(as_times("The index", index, 0).diff().median()) / dt - 1) < 0.1
+
+
+def by_name(name: str, table: Any, columns: list[str]) -> Any:
+    """The ``columns`` of a table that has them, in that order. Anything without those names is read by position."""
+    if is_list_of_arrays(table):
+        return [by_name(name, item, columns) for item in table]
+    if not hasattr(table, "iloc"):
+        return table
+    labels = {str(label): label for label in (table.columns if table.ndim == 2 else table.index[: len(columns) + 1])}
+    missing = [column for column in columns if column not in labels]
+    if missing and len(missing) < len(columns):
+        raise ValueError(f"{name} has some of the model's columns, but not {missing}.")
+    return table if missing else table[[labels[column] for column in columns]]
 
 
 def is_list_of_arrays(value: Any) -> bool:
@@ -91,10 +117,17 @@ def as_times(name: str, value: Any, epoch: int | None) -> Tensor:
 
 
 def _nanoseconds(value: Any) -> np.ndarray | None:
+    items = value if isinstance(value, list | tuple) else [value]
+    if items and all(isinstance(item, date | np.datetime64) for item in items):
+        return np.array([_naive(item) for item in items], dtype="datetime64[ns]")
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind not in ("m", "M"):
         return None
     return np.asarray(value, dtype="datetime64[ns]" if kind == "M" else "timedelta64[ns]")
+
+
+def _naive(moment: Any) -> Any:
+    return moment.astimezone(UTC).replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
 
 
 def _column_names(tables: Sequence[Any], name: str) -> list[str] | None:

@@ -19,6 +19,7 @@ from .lift import Lift, map_regressors
 from .moments import moment_statistic, solve_instrumented
 from .noise import Noise, blur, nearest_covariance, residual_weights
 from .operator import Operator
+from .subspace import instrumented_bases, used
 
 MAX_DEGREE = 4
 MAX_TERMS = 35
@@ -46,7 +47,7 @@ class Diffusion:
 
 
 def fit_diffusion(record: Record, lift: Lift, windows: Windows, operator: Operator, noise: Noise) -> Diffusion:
-    """The polynomial of lowest degree that the instrumented squared residuals do not reject."""
+    """The polynomial of lowest degree that the instrumented squared residuals do not reject, of those they determine."""
     size = len(noise.process)
     constant = Diffusion(noise.process.new_zeros(size), noise.process.new_ones(size), 0, noise.process[None])
     degrees = [degree for degree in range(1, MAX_DEGREE + 1) if math.comb(size + degree, degree) <= MAX_TERMS]
@@ -69,13 +70,15 @@ def fit_diffusion(record: Record, lift: Lift, windows: Windows, operator: Operat
     quadratic = [i for i, powers in enumerate(terms.exponents) if sum(powers) <= 2]
     level = Z[:, quadratic] @ solve_instrumented(Z[:, quadratic], relative, Z[:, quadratic])
     Z = Z / level.clamp_min(0.5).square()
-    best, lowest = constant, math.inf
+    best, lowest, independent = constant, math.inf, len(G) * windows.independence
     for degree in [0, *degrees]:
         kept = [i for i, powers in enumerate(terms.exponents) if sum(powers) <= degree]
+        if degree and not bool(used(instrumented_bases(G[:, kept], Z[:, kept], independent)[0]).all()):
+            break
         coefficients = solve_instrumented(G[:, kept], squares, Z[:, kept])
         upper = torch.ones_like(noise.process, dtype=torch.bool).triu().flatten()
         misfit = moment_statistic(Z, (squares - G[:, kept] @ coefficients)[:, upper], windows)
-        score = misfit + len(kept) * int(upper.sum()) * math.log(max(len(G) * windows.independence, 8)) / 2
+        score = misfit + len(kept) * int(upper.sum()) * math.log(max(independent, 8)) / 2
         if score < lowest:
             fitted = Diffusion(center, scale, degree, coefficients.unflatten(1, (size, size)))
             best, lowest = _sharpened(fitted, noise) if degree else constant, score

@@ -161,25 +161,31 @@ class Engine:
             offset=readout.new_zeros(readout.shape[1]) if plain else channels.center,
         )
 
+    def _fits_amplitudes(self, samples: int) -> bool:
+        """Whether a modal forecast takes its amplitudes from that many ``samples``, and not from a state."""
+        settings = self.fitted.settings
+        return not settings.process_noise and (samples >= 2 * self.modes.columns or settings.trend > 0)
+
     def is_tracked(self, segments: list[Segment]) -> bool:
-        """Whether a forecast starts from a state. A modal one does if it has too few samples for its amplitudes."""
-        f = self.fitted
-        if f.settings.forecaster != "modal" or f.settings.process_noise:
-            return True
-        return f.lift.span == 1 and sum(map(len, segments)) < 2 * self.modes.columns
+        """Whether a forecast of ``segments`` starts from a state."""
+        return self.fitted.settings.forecaster != "modal" or not self._fits_amplitudes(sum(map(len, segments)))
 
     def along(self, segments: list[Segment], positions: Tensor, given: GivenInputs | None) -> Tensor:
         """Working channels ``(len(positions), c)`` of one trajectory."""
         if self.is_tracked(segments):
             return tracked_along(self.tracker, segments, positions, given)
-        return modal_along(self.modes, segments, positions)
+        modes = self.modes
+        # The autoregression is fitted afresh, and was validated only on about as much as the record holds.
+        if 3 * sum(map(len, segments)) < min(len(self.fitted.record.longest), modes.lookback()):
+            modes = replace(modes, autoregression=0.0)
+        return modal_along(modes, segments, positions)
 
     def simulate(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
         """From windows ``(O, span, c)`` that end at time 0 to ``(O, len(times), c)``."""
         f = self.fitted
         modal = f.settings.forecaster == "modal"
-        if modal and f.lift.span > 1 and not f.settings.process_noise:
-            return self.modes.forecast(v, times / f.record.dt)
+        if modal and f.lift.span > 1 and self._fits_amplitudes(f.lift.span):
+            return self.modes.evaluate(v, times / f.record.dt)
         z = f.lift.embedding(v)[:, -1]
         if not modal:
             return self.tracker.forecast(self.tracker.observe(z[None], noisy=False), 0.0, times, forcing)[0]

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from ..data.arguments import is_list_of_arrays
-from ..data.checks import as_tensor, count, double_device, fraction, to_double
+from ..data.arguments import by_name, is_list_of_arrays
+from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, to_double
 from ..estimation.lift import with_inputs
 from . import description, requests, storage
 from .engine import Engine
@@ -154,7 +155,7 @@ class KoopmanModel(nn.Module):
         """The drift ``(..., d)`` at states ``(..., d)``, under inputs ``u`` ``(..., m)`` (by default zero)."""
         f = self._fitted
         z, leading = self._states(x, "x")
-        w = requests.constant_inputs(f, u, leading)
+        w = requests.constant_inputs(f, self._inputs(u), leading)
         velocity = with_inputs(f.lift.observables(z), w, f.lift.bilinear) @ f.operator.drift
         change = (self._engine.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
         return self._result(f.channels.decode_change(change).reshape(*leading, -1))
@@ -240,6 +241,9 @@ class KoopmanModel(nn.Module):
         parts = []
         for request in asked:
             mean = self._forecast(request)
+            if not request.has_state(self._fitted):
+                parts.append((mean, mean, mean))
+                continue
             below, above = interval_offsets(
                 self._engine, request.segments, request.positions, request.given, level, measurement_noise
             )
@@ -253,9 +257,9 @@ class KoopmanModel(nn.Module):
         conditional mean. ``u`` holds the inputs at ``times``: ``(len(times), m)``, or one such for each state.
         """
         f = self._fitted
-        windows, leading = requests.state_windows(f, x0, "x0")
+        windows, leading = requests.state_windows(f, by_name("x0", x0, self.names), "x0")
         at = requests.time_vector(f, times, None)
-        forcing = requests.simulation_forcing(f, u, at, leading)
+        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
         starts = f.channels.decode(windows)
         if self.forecaster == "linear" and f.lift.span == 1 and forcing is None:
             module, rows = self._engine.linear_forecaster(), max(1, (1 << 23) // len(f.kept) ** 2)
@@ -281,9 +285,9 @@ class KoopmanModel(nn.Module):
         at, paths = requests.time_vector(f, times, None), count("paths", paths, 1)
         if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
-        forcing = requests.simulation_forcing(f, u, at, leading)
+        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
         values = f.channels.decode(sample_paths(self._engine, z, paths, at, forcing, count("seed", seed)))
-        requests.announce_divergence(f, values, to_double(as_tensor("x0", x0), z.device))
+        requests.announce_divergence(f, values, to_double(as_tensor("x0", by_name("x0", x0, self.names)), z.device))
         return self._result(values.reshape(paths, *leading, *values.shape[1:]))
 
     def linear_forecaster(self) -> LinearForecaster:
@@ -340,20 +344,29 @@ class KoopmanModel(nn.Module):
             dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
         return values.to(dtype).to(self._like.device)
 
+    def _inputs(self, u: Any) -> Any:
+        return by_name("u", u, self.input_names) if self.input_names else u
+
     def _states(self, x: Any, name: str) -> tuple[Tensor, torch.Size]:
-        windows, leading = requests.state_windows(self._fitted, x, name)
+        windows, leading = requests.state_windows(self._fitted, by_name(name, x, self.names), name)
         return self._fitted.lift.embedding(windows)[:, -1], leading
 
     def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[requests.Request], bool]:
         record, batched = self._fitted.record, self._batched
         if history is not None:
-            record, batched = requests.history_record(self._fitted, self.names, self._epoch, history, t, past_u)
+            record, batched = requests.history_record(
+                self._fitted, self.names, self._epoch, history, t, self._inputs(past_u)
+            )
         elif t is not None or past_u is not None:
             raise ValueError("history_times and history_u describe history=, which was not given.")
-        return requests.forecast_requests(self._fitted, record, times, u, self._epoch), batched
+        return requests.forecast_requests(self._fitted, record, times, self._inputs(u), self._epoch), batched
 
     def _forecast(self, request: requests.Request) -> Tensor:
         channels = self._fitted.channels
+        if not request.has_state(self._fitted):
+            message = f"A trajectory is shorter than the {self.delays + 1} samples of a state, so its forecast is NaN."
+            warnings.warn(f"{message} Fit with fewer delays to forecast it.", FitWarning, stacklevel=4)
+            return request.positions.new_full((len(request.positions), len(self.names)), torch.nan)
         values = channels.decode(self._engine.along(request.segments, request.positions, request.given))
         extremes = [part for segment in request.segments for part in segment.values.double().aminmax(dim=0)]
         requests.announce_divergence(self._fitted, values, channels.decode(torch.stack(extremes)))

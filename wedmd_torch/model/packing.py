@@ -5,6 +5,7 @@ Which class to build always follows from our own annotations, never from a name 
 
 import math
 from dataclasses import fields, is_dataclass
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, get_args, get_type_hints
 
@@ -14,6 +15,8 @@ from torch import Tensor, nn
 from ..data.record import Record, Segment
 
 COMPLEX = ".complex"
+
+_annotations = cache(get_type_hints)
 
 
 def pack(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
@@ -27,6 +30,7 @@ def pack(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, Record):
         table = [[segment.trajectory, segment.offset, len(segment)] for segment in value.segments]
         tensors[f"{name}.segments"] = torch.tensor(table, device="cpu")
+        # Joining copies, even one segment: a model never shares memory with the caller's data.
         tensors[f"{name}.values"] = torch.cat([segment.values for segment in value.segments])
         tensors[f"{name}.inputs"] = torch.cat([segment.inputs for segment in value.segments])
         return {"dt": value.dt, "starts": value.starts, "interpolated": value.interpolated}
@@ -53,7 +57,7 @@ def unpack(kind: Any, plain: Any, name: str, tensors: dict[str, Tensor], diction
         segments = [Segment(v, u, row[0], row[1]) for v, u, row in zip(values, inputs, table, strict=True)]
         return Record(segments, plain["dt"], plain["starts"], plain["interpolated"])
     if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
+        hints = _annotations(kind)
         return kind(
             **{key: unpack(hints[key], part, f"{name}.{key}", tensors, dictionary) for key, part in plain.items()}
         )

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.arguments import as_times, is_list_of_arrays, parse
+from ..data.arguments import as_times, by_name, has_time_index, is_list_of_arrays, parse
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
 from ..data.interpolation import interpolate
 from ..data.record import Record, Segment
@@ -27,6 +27,10 @@ class Request:
     segments: list[Segment]
     positions: Tensor
     given: GivenInputs | None
+
+    def has_state(self, fitted: Fitted) -> bool:
+        """Whether any segment fills a delay window."""
+        return max(map(len, self.segments)) >= fitted.lift.span
 
 
 def time_vector(fitted: Fitted, times: Any, epoch: int | None) -> Tensor:
@@ -102,20 +106,45 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
         raise ValueError("u holds NaN. A simulation needs the input at every time.")
     if inputs.ndim > 2 and inputs.shape[:-2] != leading:
         raise ValueError(f"u has the leading shape {tuple(inputs.shape[:-2])}, and x0 has {tuple(leading)}.")
+    _announce_sparse_inputs(fitted, times / dt, inputs)
     step = min(dt, spacing) if spacing < 4 * dt else spacing / 4
     grid = step * torch.arange(math.ceil(float(times[-1]) / step) + 1, dtype=times.dtype, device=times.device)
     return Forcing.through(interpolate(times, inputs.reshape(-1, *inputs.shape[-2:]), grid), 0.0, step)
+
+
+def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -> None:
+    """Warn if ``inputs`` ``(..., Q, m)`` are given so rarely that the recorded input could not have been followed."""
+    if len(positions) < 2 or not bool(inputs.diff(dim=-2).any()):
+        return
+    recorded = fitted.record.longest.inputs
+    lag = min(round(float(positions.diff().median())), len(recorded) // 2)
+    if lag > 2 and bool(((recorded[lag:] - recorded[:-lag]).square().mean(0) > 0.7 * recorded.var(0)).any()):
+        warnings.warn(
+            f"u is given only about every {lag} samples, and is interpolated in between, but the recorded input "
+            "changed a lot in that time. Give it at closer times.",
+            FitWarning,
+            stacklevel=5,
+        )
 
 
 def history_record(fitted: Fitted, names: list[str], epoch: int | None, y: Any, t: Any, u: Any) -> tuple[Record, bool]:
     """Fresh samples on the model's grid and in its working units, and whether they are a batch."""
     if (u is None) != (fitted.input_channels is None):
         raise ValueError("history_u must be given with history exactly when the model has control inputs.")
-    if hasattr(y, "columns") and set(names) <= set(y.columns):
-        y = y[[*names, t] if isinstance(t, str) else names]
-    if t is None and hasattr(y, "iloc") and y.index.dtype.kind in "fmM":
-        t = y.index
-    record = (parsed := parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)).record
+    tables = list(y) if is_list_of_arrays(y) else [y]
+    if isinstance(t, str):
+        if not all(t in getattr(table, "columns", ()) for table in tables):
+            raise ValueError(f"history_times={t!r} names no column of history.")
+        t, tables = [table[t] for table in tables], [table.drop(columns=t) for table in tables]
+    elif t is None and all(
+        has_time_index(item) and (item.index.dtype.kind == "f" or epoch is not None) for item in tables
+    ):
+        t = [table.index for table in tables]
+    y = by_name("history", tables if is_list_of_arrays(y) else tables[0], names)
+    parsed = parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)
+    if t is not None and epoch is None and parsed.epoch is not None:
+        raise TypeError("history_times holds dates, but the model was fitted on numeric times.")
+    record = parsed.record
     inputs = fitted.input_channels
     sizes = (len(fitted.channels.center), len(inputs.center) if inputs else 0)
     found = (record.longest.values.shape[1], record.longest.inputs.shape[1])
@@ -131,7 +160,10 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
     """One request for each trajectory of ``record``."""
     count = len(record.starts)
     vectors = list(times) if is_list_of_arrays(times) else [times] * count
-    inputs = list(u) if is_list_of_arrays(u) or getattr(u, "ndim", 0) == 3 else [u] * count
+    rows = len(time_vector(fitted, vectors[0], epoch))
+    single = fitted.input_channels is not None and len(fitted.input_channels.center) == 1
+    each = getattr(u, "ndim", 0) == 3 or (single and count > 1 and tuple(getattr(u, "shape", ())) == (count, rows))
+    inputs = list(u) if each or is_list_of_arrays(u) else [u] * count
     if len(vectors) != count or len(inputs) != count:
         raise ValueError(f"Give times and u once for all {count} trajectories, or once for each.")
     requests = []
@@ -139,7 +171,7 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
         positions = (time_vector(fitted, vectors[number], epoch) - record.starts[number]) / record.dt
         positions = torch.where((positions - positions.round()).abs() < 1e-3, positions.round(), positions)
         longest = max(map(len, segments), default=0)
-        if longest < fitted.lift.span:
+        if longest < fitted.lift.span and record is not fitted.record:
             raise ValueError(
                 f"This model needs {fitted.lift.span} consecutive samples to start from, but trajectory {number} "
                 f"has at most {longest}."
@@ -157,6 +189,8 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
             known = ~values.isnan().any(1)
             at, index = positions[known].unique(return_inverse=True)
             given = GivenInputs(at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known]))
+            later = at > segments[-1].end - 1
+            _announce_sparse_inputs(fitted, at[later], given.values[later])
         requests.append(Request(segments, positions, given))
     return requests
 

@@ -119,7 +119,8 @@ def _dictionary(described: dict[str, Any], tensors: dict[str, Tensor], given: nn
             module = DICTIONARIES[described["kind"]](**described["config"])
     else:
         raise ValueError(
-            f"This model uses your own module ({described['class']!r}), and no code is ever loaded from a file. "
+            f"This model's dictionary ({described['class']!r}) is or holds your own module, and no code is ever loaded "
+            "from a file. "
             "Build the module again and pass it: wk.load(path, dictionary=module). It gets the saved weights."
         )
     weights = {

@@ -83,7 +83,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "overlap": windows.overlap,
         "estimator": "causal" if causal else "least_squares",
         "instrument": windows.instrument * dt if causal else None,
-        "gap": windows.gap * dt if causal else None,
+        "gap": max(windows.gap, 0) * dt if causal else None,
         "forecaster": settings.forecaster,
         "memory": settings.memory if math.isfinite(settings.memory) else None,
         "kept_modes": int(fitted.kept.sum()) if modal else None,
@@ -107,4 +107,20 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         warnings.append(
             f"No mode but a constant has an error below {candidate.max_mode_error:g}: the forecast is flat."
         )
+    if settings.forecaster != "flow" and (rate := _unseen_growth(fitted)):
+        warnings.append(
+            f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go wrong. "
+            "Use a smaller dictionary, forecaster='flow', or leave more choices open."
+        )
     return {"choices": choices, "validation": None, "notes": notes, "warnings": warnings}
+
+
+def _unseen_growth(fitted: Fitted) -> float:
+    """The largest rate of a kept mode that fits badly and would have outgrown the record many times; else 0."""
+    eigenvalues = fitted.spectrum.eigenvalues
+    least = max(10 / (len(fitted.record.longest) * fitted.record.dt), 0.05 * float(eigenvalues.abs().median()))
+    growing = fitted.kept & (eigenvalues.real > least)
+    if not bool(growing.any()):
+        return 0.0
+    poor = fitted.spectrum.residuals(fitted.operator, fitted.windows.mass) > 0.1 * eigenvalues.real
+    return float((eigenvalues.real * (growing & poor)).amax())

@@ -11,6 +11,7 @@ from torch import nn
 
 from ..data.arguments import Parsed, parse
 from ..data.checks import FitWarning
+from ..data.outliers import without_spikes
 from ..estimation.factors import factorise
 from ..estimation.lift import Lift
 from ..estimation.subspace import RANK_TOLERANCE
@@ -113,6 +114,9 @@ def fit(
     names, input_names = labels(data, names, input_names)
     if dictionary is not None:
         options = replace(options, dictionary=working_copy(dictionary, data.record.longest.values.device))
+    else:
+        record, spikes = without_spikes(data.record)
+        data = replace(data, record=record, notes=data.notes + spikes)
     units, notes = units_for(data.record, options, names, input_names)
     report = progress or (lambda stage, done: None)
     fitted, summary = (_fit_as_told if options.is_complete else _fit_by_search)(data, units, options, report)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..data.embedding import Embedding
 from ..data.record import Record
-from ..dictionaries import MonomialDictionary, PolynomialDictionary
+from ..dictionaries import MonomialDictionary, PolynomialDictionary, RBFDictionary
 from .timescales import Timescales
 
 MOST_TAPS = 128
@@ -84,6 +84,10 @@ def embedding_for(dictionary: nn.Module, record: Record, delays: int) -> tuple[E
     """
     stack = Embedding(delays + 1)
     stacked = stack.size(record.longest.values.shape[1])
+    if delays and isinstance(dictionary, RBFDictionary) and dictionary.centers.shape[1] != stacked:
+        raise ValueError(
+            f"With delays={delays} the centers must have {stacked} coordinates: the whole stack of samples."
+        )
     if delays == 0 or not isinstance(dictionary, PolynomialDictionary) or dictionary.state_dim >= stacked:
         return stack, stack
     found = Delays.of(record.map(Tensor.double, Tensor.double), delays + 1, exact=True)

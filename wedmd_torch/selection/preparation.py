@@ -50,8 +50,8 @@ def labels(data: Parsed, names: Sequence[str] | None, input_names: Sequence[str]
     """Names for the channels and the inputs: as given, from a table, or x1, x2, … and u1, u2, …."""
     segment = data.record.longest
     return (
-        _named("names", names or data.names, "x", segment.values.shape[1]),
-        _named("input_names", input_names or data.input_names, "u", segment.inputs.shape[1]),
+        _named("names", data.names if names is None else names, "x", segment.values.shape[1]),
+        _named("input_names", data.input_names if input_names is None else input_names, "u", segment.inputs.shape[1]),
     )
 
 

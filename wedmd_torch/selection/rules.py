@@ -6,14 +6,13 @@ from functools import cached_property
 
 from ..data.record import Record
 from ..estimation.lift import Lift
-from ..estimation.noise import Roughness
 from ..model.fitted import Settings
 from ..weak import Windows
 from . import supports
 from .candidate import Candidate
 from .options import Options
 from .stochastic import ProcessNoise
-from .timescales import Timescales
+from .timescales import Timescales, noise_variance
 
 
 @dataclass
@@ -33,8 +32,7 @@ class Rules:
     @cached_property
     def is_noisy(self) -> bool:
         """Whether measurement noise is large enough to limit the weak estimate."""
-        segments = self.record.latest(1 << 14, 40).segments
-        return float(Roughness.of([s.values for s in segments if len(s) > 1]).covariance.trace()) > 1e-5
+        return float(noise_variance(self.record).sum()) > 1e-5
 
     @cached_property
     def _sde_windows(self) -> Windows:

@@ -67,7 +67,9 @@ class ProcessNoise:
                 hidden = [(levels[i] - level) * process / measured for i, (measured, process) in enumerate(weights)]
                 white = roughness.covariance.diagonal() - roughness.leak * record.dt * level
                 measurement = white.clamp_min(0) + torch.stack([0 * level, *hidden]).amax(0)
-                return cls(float((measurement / (level * record.dt))[driven].amax().sqrt()), period)
+                return cls(
+                    float((measurement / (level * record.dt))[driven].amax().sqrt()), min(period, _decay_period(record))
+                )
         return None
 
     def windows(self, record: Record, options: Options) -> Windows:
@@ -82,7 +84,10 @@ class ProcessNoise:
         windows = options.windows(record.dt, half_width)
         length = round(min(1.5 * self.crossover, 1.5 * half_width))
         windows = options.instrumented(windows, length, 0, 1, record.interpolated)
-        return windows if options.gap is not None else replace(windows, gap=windows.gap + self._gap(record, windows))
+        if options.gap is not None:
+            return windows
+        # At very coarse steps every sample counts: the first of the support has no weight, so the instrument takes it.
+        return replace(windows, gap=windows.gap + self._gap(record, windows) - (windows.half_width == 2))
 
     def _gap(self, record: Record, windows: Windows) -> int:
         """Move the instrument back for as long as an earlier one contradicts it, as coloured noise makes it."""
@@ -104,6 +109,13 @@ class ProcessNoise:
                 break
             shift, further = further, 2 * further
         return shift * windows.stride
+
+
+def _decay_period(record: Record) -> float:
+    """2π over the decay from lag 1 to lag 2, if that is fast. A spectrum that flat hides its period in its floor."""
+    x = record.longest.values[:, 0]
+    first, second = (float((x[lag:] * x[:-lag]).mean()) for lag in (1, 2))
+    return 2 * math.pi / -math.log(max(second / first, 0.05)) if first > 0.1 and second < 0.8 * first else math.inf
 
 
 def _standardised(record: Record) -> Record:

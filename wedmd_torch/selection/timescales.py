@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.record import Record
+from ..estimation.noise import Roughness
 
 LONGEST = 1 << 15
 # A frequency counts when its power is this many times the median of the upper half of the spectrum.
@@ -46,6 +47,20 @@ class Timescales:
         cycles = torch.arange(1, len(power) + 1, dtype=power.dtype, device=power.device)
         slow, fast = (length / _weighted_median(weights) for weights in (excess, excess * cycles**2))
         return cls(slow, fast, trend > 0.2)
+
+
+def noise_variance(record: Record) -> Tensor:
+    """The variance ``(c,)`` of the white noise in the channels.
+
+    High differences measure it precisely, but a fast oscillation passes for noise in them. The median of the upper
+    half of the spectrum is rough, but blind to that, so it sets a ceiling.
+    """
+    segments = record.latest(LONGEST, 40).segments
+    differences = Roughness.of([segment.values for segment in segments if len(segment) > 1]).covariance.diagonal()
+    values = record.longest.values[-LONGEST:].double()
+    taper = torch.hann_window(len(values), dtype=values.dtype, device=values.device)
+    power = torch.fft.rfft((values - values.mean(0)) * taper[:, None], dim=0).abs().square() / taper.square().sum()
+    return torch.minimum(differences, 2 * power[len(power) // 2 :].median(0).values / math.log(2))
 
 
 def _weighted_median(weights: Tensor) -> int:

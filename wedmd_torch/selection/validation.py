@@ -12,7 +12,6 @@ from torch import Tensor
 from ..dictionaries import PolynomialDictionary
 from ..estimation.factors import Equations, all_equations
 from ..estimation.lift import Lift
-from ..estimation.noise import Roughness
 from ..estimation.operator import Operator
 from ..estimation.spectrum import Spectrum
 from ..model.dynamics import Forcing, StepControl
@@ -23,6 +22,7 @@ from ..weak import Windows
 from .candidate import Candidate
 from .folds import FOLDS, Folds
 from .refinement import can_refine_drift, refined_drift
+from .timescales import noise_variance
 
 # Errors are taken up to these shares of the horizon: a chaotic or a noisy system shows its skill only early.
 SHARES = (1 / 64, 1 / 16, 1 / 4, 1.0)
@@ -63,8 +63,7 @@ class Validation:
         self._within = torch.stack([folds.leads <= max(1, share * folds.horizon) for share in SHARES], 1).double()
         truth = folds.truth
         self._known = ~truth.isnan().any(-1)
-        roughness = Roughness.of([s.values for s in folds.record.segments if len(s) > 1])
-        self._noise = float(roughness.covariance.diagonal() @ weights)
+        self._noise = float(noise_variance(folds.record) @ weights)
         self._spread = self._errors(truth.nanmean(2, keepdim=True), math.inf)[0][:, -1:]
         pasts = [folds.past(fold, 1 << 15) for fold in range(FOLDS)]
         guesses = ([past.nanmean(1, keepdim=True) for past in pasts], [past[:, -1:] for past in pasts])
@@ -128,10 +127,12 @@ class Validation:
         if not self.trials:
             return []
         least = np.min([trial.errors for trial in self.trials], 0)
-        floor = GOOD_ENOUGH**2 * self._spread - 0.9 * np.minimum(self._noise, least) + 1e-300
+        noise, floor = 0.9 * np.minimum(self._noise, least), GOOD_ENOUGH**2 * self._spread + 1e-300
 
         def score(trial: Trial) -> float:
-            excess = trial.errors + floor
+            excess = trial.errors - noise + 1e-12 * floor
+            # Below the floor, a smaller error only breaks ties.
+            excess = np.maximum(excess, floor * np.minimum(excess / floor, 1) ** 0.003)
             # The typical fold and the mean over folds count alike: the first is robust, the second sees disasters.
             logs = (np.log(excess).mean(0) + np.log(excess.mean(0))) / 2
             return round(float(logs @ self._share_weights) + trial.candidate.penalty, 6)

@@ -32,7 +32,7 @@ class Windows:
         overlap: the paper's s, which sets the spacing.
         tau: the paper's τ, the value of ψ one sample inside its support.
         instrument: the length of the instrument; 0 for none.
-        gap: samples between the instrument and the support.
+        gap: samples between the instrument and the support; -1 shares the first, where ψ and ψ′ are zero.
     """
 
     dt: float
