@@ -101,13 +101,19 @@ def weak(device: torch.device, _: Path | None) -> None:
 
 
 def layer(device: torch.device, _: Path | None) -> None:
-    for shape, support in [((32, 500, 16), 0.5), ((256, 250, 32), 0.5), ((1, 10**6, 36), 1.0)]:
+    cases = [
+        ((32, 500, 16), 0.5, 0.9),
+        ((32, 500, 16), 0.5, 0.73),
+        ((256, 250, 32), 0.5, 0.73),
+        ((1, 10**6, 36), 1.0, 0.73),
+    ]
+    for shape, support, overlap in cases:
         for dtype in (torch.float64, torch.float32):
-            _layer_case(torch.randn(shape, dtype=dtype, device=device, requires_grad=True), support)
+            _layer_case(torch.randn(shape, dtype=dtype, device=device, requires_grad=True), support, overlap)
 
 
-def _layer_case(x: torch.Tensor, support: float) -> None:
-    banded = wk.WeakKoopmanLayer(torch.nn.Identity(), support, 0.73)
+def _layer_case(x: torch.Tensor, support: float, overlap: float) -> None:
+    banded = wk.WeakKoopmanLayer(torch.nn.Identity(), support, overlap)
     windows = banded.windows(DT)
     kernels = windows.kernels().to(x)[:, None]
 
@@ -115,12 +121,14 @@ def _layer_case(x: torch.Tensor, support: float) -> None:
         both = torch.nn.functional.conv1d(x.mT.reshape(-1, 1, x.shape[1]), kernels, stride=windows.stride)
         return tuple(part.mT for part in both.unflatten(0, (len(x), -1)).unbind(2))
 
+    gradients = [torch.randn(part.shape, dtype=x.dtype, device=x.device) for part in convolved(x, DT)]
+
     def step(matrices: Callable) -> None:
-        torch.autograd.grad(sum(part.square().sum() for part in matrices(x, dt=DT)), x)
+        torch.autograd.grad(matrices(x, dt=DT), x, gradients)
 
     torch.testing.assert_close(banded(x, dt=DT), convolved(x, DT), atol=1e-3, rtol=1e-3)
     ours, theirs = (seconds(lambda f=f: step(f), x.device, 3 if x.numel() > 10**7 else 21) for f in (banded, convolved))
-    row(f"Layer, forward and backward, {tuple(x.shape)}, {str(x.dtype)[6:]}", ours, "conv1d", theirs)
+    row(f"Layer, {tuple(x.shape)}, stride {windows.stride}, {str(x.dtype)[6:]}", ours, "conv1d", theirs)
 
 
 def default(device: torch.device, recordings: Path | None) -> None:

@@ -34,7 +34,7 @@ def without_spikes(record: Record) -> tuple[Record, list[str]]:
         rows = mask.any(1).nonzero().flatten().tolist()
         times += [record.starts[segment.trajectory] + (segment.offset + row) * record.dt for row in rows]
     listed = ", ".join(f"{time:.10g}" for time in times[:5]) + ", …" * (len(times) > 5)
-    note = f"Took {len(times)} isolated wild sample{'s' * (len(times) > 1)} for outliers and bridged over, at time {listed}."
+    note = f"Bridged over {len(times)} isolated wild sample{'s' * (len(times) > 1)}, at time {listed}."
     return replace(record, segments=segments), [note]
 
 

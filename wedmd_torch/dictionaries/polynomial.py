@@ -14,6 +14,13 @@ from ..data.checks import count
 MAX_TERMS = 2000
 
 
+class _Exponents(tuple[tuple[int, ...], ...]):
+    """Immutable, so a copy of the dictionary, which every fit makes, need not walk through them."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Exponents":
+        return self
+
+
 def _total_degree(channels: int, order: int) -> Iterator[tuple[int, ...]]:
     """Exponents that sum to at most ``order``, in the order of the tensor product."""
     rows: list[tuple[int, ...]] = [()]
@@ -48,7 +55,7 @@ class PolynomialDictionary(nn.Module):
                 f"Use {ways} or fewer channels, or leave the dictionary out to have the channels reduced."
             )
         terms = _total_degree(d, order) if total_degree else product(range(order + 1), repeat=d)
-        self.exponents = tuple(terms)
+        self.exponents = _Exponents(terms)
         # Each term as its few non-trivial factors: rows of the table of all P_k(x_i). Row 0 holds 1.
         most = min(d, order) if total_degree else d
         factors = [[k * d + i for i, k in enumerate(row) if k] for row in self.exponents]

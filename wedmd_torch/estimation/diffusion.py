@@ -47,7 +47,7 @@ class Diffusion:
 
 
 def fit_diffusion(record: Record, lift: Lift, windows: Windows, operator: Operator, noise: Noise) -> Diffusion:
-    """The polynomial of lowest degree that the instrumented squared residuals do not reject, of those they determine."""
+    """The polynomial of lowest degree that the instrumented squared residuals determine and do not reject."""
     size = len(noise.process)
     constant = Diffusion(noise.process.new_zeros(size), noise.process.new_ones(size), 0, noise.process[None])
     degrees = [degree for degree in range(1, MAX_DEGREE + 1) if math.comb(size + degree, degree) <= MAX_TERMS]

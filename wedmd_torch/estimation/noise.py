@@ -10,6 +10,7 @@ The smooth part of a signal leaves no trace in the first, and is fitted away in 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -56,20 +57,22 @@ class Noise:
 
     @classmethod
     def separate(cls, roughness: Roughness, residual: Tensor, windows: Windows, count: float) -> "Noise":
-        """Solve the two relations of this module, given the second moment of ``count`` weak residuals."""
-        measured, driven = residual_weights(windows)
-        leak = roughness.leak * windows.dt
-        process = (residual - measured * roughness.covariance) / (driven - measured * leak)
-        # An excess within the sampling error of the residual is no evidence of process noise.
-        spread = 3 * math.sqrt(2 / max(count * windows.independence, 1))
-        excess = driven * process.diagonal(dim1=-2, dim2=-1)
-        clear = excess > min(spread, 0.5) * residual.diagonal(dim1=-2, dim2=-1)
-        process = nearest_covariance(process * clear[..., :, None] * clear[..., None, :])
-        measurement = nearest_covariance(roughness.covariance - leak * process)
+        """Both covariances, given the second moment of ``count`` weak residuals."""
+        process = nearest_covariance(process_excess(roughness, residual, windows, count))
+        measurement = nearest_covariance(roughness.covariance - roughness.leak * windows.dt * process)
         # A signal too fast for the differences passes for noise there, but not in the residual.
-        ceiling = 2 * residual.diagonal(dim1=-2, dim2=-1) / measured
+        ceiling = 2 * residual.diagonal(dim1=-2, dim2=-1) / residual_weights(windows)[0]
         shrink = (ceiling / measurement.diagonal(dim1=-2, dim2=-1)).nan_to_num(1.0).clamp_max(1).sqrt()
         return cls(measurement * shrink[..., :, None] * shrink[..., None, :], process)
+
+
+def process_excess(roughness: Roughness, residual: Tensor, windows: Windows, count: float) -> Tensor:
+    """Q from the two relations of this module, zero for states whose excess is within its sampling error."""
+    measured, driven = residual_weights(windows)
+    process = (residual - measured * roughness.covariance) / (driven - measured * roughness.leak * windows.dt)
+    spread = 3 * math.sqrt(2 / max(count * windows.independence, 1))
+    clear = driven * process.diagonal(dim1=-2, dim2=-1) > min(spread, 0.5) * residual.diagonal(dim1=-2, dim2=-1)
+    return process * clear[..., :, None] * clear[..., None, :]
 
 
 def drift_echo(record: Record, lift: Lift, drift: Tensor, samples: int) -> Tensor:
@@ -82,6 +85,7 @@ def drift_echo(record: Record, lift: Lift, drift: Tensor, samples: int) -> Tenso
     return Roughness.of(rates).covariance.diagonal() * record.dt
 
 
+@lru_cache(maxsize=256)
 def residual_weights(windows: Windows) -> tuple[float, float]:
     """What a unit of R and a unit of Q add to the variance of a weak residual."""
     slope = windows.kernels()[1]

@@ -109,8 +109,8 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         )
     if settings.forecaster != "flow" and (rate := _unseen_growth(fitted)):
         warnings.append(
-            f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go wrong. "
-            "Use a smaller dictionary, forecaster='flow', or leave more choices open."
+            f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go "
+            "wrong. Use a smaller dictionary, forecaster='flow', or leave more choices open."
         )
     return {"choices": choices, "validation": None, "notes": notes, "warnings": warnings}
 

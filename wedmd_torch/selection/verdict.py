@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..data.record import Record
-from ..estimation.noise import Noise, Roughness, drift_echo
+from ..estimation.noise import Roughness, drift_echo, process_excess
 from ..model.engine import Engine
 from ..model.fitted import Fitted
 from ..model.timeline import GivenInputs, recent
@@ -47,7 +47,7 @@ def may_be_biased(fitted: Fitted) -> bool:
         return True
     record = fitted.record
     roughness = Roughness.of_record(record, fitted.lift, 1 << 12)
-    process = Noise.separate(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows).process
+    process = process_excess(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows)
     if not bool(process.any()):
         return False
     level = process.diagonal() - ECHO_MARGIN * drift_echo(record, fitted.lift, fitted.operator.drift, 1 << 10)

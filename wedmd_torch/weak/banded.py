@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 def windows_per_tile(width: int, stride: int) -> int:
     """Few enough to waste little on the zeros of the band, and enough for a fast product."""
-    return max(4, min(16, round(width / (2 * stride)))) if width > 2 * stride else 1
+    return max(4, min(8, round(width / (2 * stride)))) if width > 2 * stride else 1
 
 
 def toeplitz_block(kernels: Tensor, stride: int) -> Tensor:
@@ -69,9 +69,12 @@ def _product(series: Tensor, band: Tensor, rows: int, delay: int = 0) -> Tensor:
         if whole == tiles:
             return head[:, :rows]
         return torch.cat([head, _product(series[:, whole * block :], band, rows - whole * outputs)], 1)
-    # All series run on as one. The tiles that straddle two of them are computed, and passed over.
-    padded = pad(series, (0, 0, delay, (tiles + blocks - 1) * block - delay - series.shape[1]))
-    return _tiles_times(padded.flatten(0, 1), band).unfold(0, rows, (tiles + blocks - 1) * outputs).mT
+    # With time first, all series stand side by side, and each tile is one wide matrix.
+    count, length = len(series), (tiles + blocks - 1) * block
+    body = series[:, : length - delay].transpose(0, 1)
+    before, after = (series.new_zeros(size, *body.shape[1:]) for size in (delay, length - delay - len(body)))
+    stream = torch.cat([before, body, after]).flatten(1)
+    return _tiles_times(stream, band)[:rows].unflatten(1, (count, -1)).transpose(0, 1)
 
 
 def _tiles_times(stream: Tensor, band: Tensor) -> Tensor:

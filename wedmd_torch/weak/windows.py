@@ -88,7 +88,7 @@ class Windows:
     @property
     def mass(self) -> float:
         """∫ψ dt. ``G / mass`` is a local mean."""
-        return float(self.kernels()[0].sum())
+        return _mass(self)
 
     @property
     def independence(self) -> float:
@@ -132,6 +132,11 @@ class Windows:
         if widest < MIN_HALF_WIDTH:
             return f"{needs} samples, but {subject} has {samples}: too few for any support."
         return f"{needs} samples, but {subject} has {samples}. Use support <= {2 * widest * self.dt:g}."
+
+
+@lru_cache(maxsize=256)
+def _mass(windows: Windows) -> float:
+    return float(windows.kernels()[0].sum())
 
 
 def _toeplitz(windows: Windows, dtype: torch.dtype, device: torch.device) -> Tensor:
