@@ -122,3 +122,22 @@ def test_interval_of_a_linear_sde_matches_the_closed_form(ornstein_uhlenbeck):
 def test_coarse_samples_still_give_the_rate():
     model = wk.fit(linear_sde(-1.0, 20_000, 0.7), dt=0.7)
     assert model.eigenvalues[1].real == pytest.approx(-1, rel=0.15)
+
+
+@pytest.mark.parametrize("estimator", ["causal", "least_squares"])
+@pytest.mark.filterwarnings("ignore::wedmd_torch.FitWarning")
+def test_an_ill_conditioned_dictionary_has_the_spectrum_of_a_good_one_of_the_same_span(ornstein_uhlenbeck, estimator):
+    y, choices = ornstein_uhlenbeck[:100_000], FIXED | {"estimator": estimator}
+    good = wk.fit(y, dt=0.01, **choices | {"dictionary": wk.HermiteDictionary(1, 4)})
+    poor = wk.fit(y + 70, dt=0.01, **choices | {"dictionary": wk.MonomialDictionary(1, 4)})
+    assert wk.spectral_distance(poor.eigenvalues, good.eigenvalues) < 1e-3
+
+
+def test_intervals_of_a_stationary_nonlinear_sde_stay_finite():
+    paths = euler_paths(lambda x: x - x**3, lambda x: 1.0, np.zeros((80, 1)), 1250, 0.02, substeps=2)
+    model = wk.fit(
+        noisy(paths[:, 250:], 0.2)[40:60], dt=0.02, dictionary=wk.MonomialDictionary(1, 5), forecaster="linear"
+    )
+    _, lower, upper = model.forecast_interval([3.2], history=np.ones(11))
+    assert -2.2 < float(lower) < -1.1
+    assert 1.3 < float(upper) < 2.2

@@ -112,6 +112,9 @@ def test_layer_compiles_whole_and_exports():
     y = torch.randn(3, 200, 2, generator=torch.Generator().manual_seed(0))
     expected = layer(y, dt=0.01)
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="aot_eager")(y, dt=0.01), expected)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for other, dt in [(y[:, :150], 0.01), (y[0].requires_grad_(), 0.02)]:
+        torch.testing.assert_close(compiled(other, dt=dt), layer(other, dt=dt))
     gradients = []
     for run in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
         gradients += torch.autograd.grad(run(y.requires_grad_(), dt=0.01)[1].square().sum(), y)

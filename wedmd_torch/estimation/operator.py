@@ -20,6 +20,8 @@ class Operator:
 
     Attributes:
         coefficients: ``(F, N)``, dΘ/dt = f @ coefficients. The first N rows are the generator L.
+        rates: ``(F, r)``, ds/dt = f @ rates. That is ``coefficients @ basis``, but the product would lose the square
+            of the condition number of G, so it is solved for by itself.
         drift: ``(F, n)``, dz/dt = f @ drift.
         readout: ``(F, c)``, v = f @ readout.
         basis, projector: ``(N, r)`` and ``(r, N)``, with Θ ≈ s @ projector.
@@ -30,6 +32,7 @@ class Operator:
     """
 
     coefficients: Tensor
+    rates: Tensor
     drift: Tensor
     readout: Tensor
     basis: Tensor
@@ -42,13 +45,13 @@ class Operator:
     unblur: Tensor
 
     def reduced(self, bilinear: bool) -> Tensor:
-        """``coefficients`` in the coordinates s: ds/dt = [s, input terms] @ reduced."""
-        return map_regressors(self.projector, self.coefficients @ self.basis, bilinear)
+        """``rates`` from the coordinates s: ds/dt = [s, input terms] @ reduced."""
+        return map_regressors(self.projector, self.rates, bilinear)
 
     @property
     def generator(self) -> Tensor:
         """The generator ``(r, r)`` in the coordinates s, without inputs."""
-        return self.projector @ self.coefficients[..., : self.basis.shape[-2], :] @ self.basis
+        return self.projector @ self.rates[..., : self.basis.shape[-2], :]
 
     def __getitem__(self, index: int) -> "Operator":
         """One member of a batch."""
@@ -62,15 +65,16 @@ class Operator:
     def trimmed(self) -> "Operator":
         """Without the zeroed directions."""
         kept = used(self.basis)
-        residual = self.residual[kept][:, kept]
-        return replace(self, basis=self.basis[:, kept], projector=self.projector[kept], residual=residual)
+        rates, basis, residual = self.rates[:, kept], self.basis[:, kept], self.residual[kept][:, kept]
+        return replace(self, rates=rates, basis=basis, projector=self.projector[kept], residual=residual)
 
     def with_drift(self, drift: Tensor, lift: Lift) -> "Operator":
         """With another drift, which for an affine dictionary is also another generator."""
         if not lift.is_affine:
             return replace(self, drift=drift)
         # The terms are 1, z_n, …, z_1.
-        return replace(self, drift=drift, coefficients=torch.nn.functional.pad(drift.flip(-1), (1, 0)))
+        coefficients = torch.nn.functional.pad(drift.flip(-1), (1, 0))
+        return replace(self, drift=drift, coefficients=coefficients, rates=coefficients @ self.basis)
 
     def unblurred(self, blur: Tensor, bilinear: bool) -> "Operator":
         """The operator on true states, given that ``Θ(noisy z)`` has the mean ``Θ(true z) @ blur``."""
@@ -78,6 +82,7 @@ class Operator:
         return replace(
             self,
             coefficients=map_regressors(blur, self.coefficients, bilinear) @ unblur,
+            rates=map_regressors(blur, self.rates, bilinear),
             drift=map_regressors(blur, self.drift, bilinear),
             readout=map_regressors(blur, self.readout, bilinear),
             basis=blur @ self.basis,
@@ -101,18 +106,19 @@ def estimate(equations: Equations, windows: Windows, tolerance: float = RANK_TOL
         trial = test = whitening_basis(G, tolerance)
         basis = trial if autonomous else whitening_basis(G[..., :size], tolerance)
         test_rows = G @ trial
-    targets = torch.cat([-D, -equations.state_D, equations.channel_G], -1)
-    solution = trial @ solve_projected(test_rows.mT @ (G @ trial), test_rows.mT @ targets, trial)
-    coefficients, drift, fitted = solution.split(equations.widths[2:], -1)
-    readout = readout if windows.instrument else fitted
-    white = G[..., :size] @ basis
     unit = count.sqrt() * windows.mass
+    white = G[..., :size] @ basis
     projector = solve_projected(white.mT @ white, white.mT @ G[..., :size], basis) / unit
     basis = basis * unit
-    residual = (D + G @ coefficients) @ basis
+    targets = torch.cat([-D @ basis, -D, -equations.state_D, equations.channel_G], -1)
+    solution = trial @ solve_projected(test_rows.mT @ (G @ trial), test_rows.mT @ targets, trial)
+    rates, coefficients, drift, fitted = solution.split([size, *equations.widths[2:]], -1)
+    readout = readout if windows.instrument else fitted
+    residual = G @ rates - targets[..., :size]
     state_residual = equations.state_D + G @ drift
     return Operator(
         coefficients,
+        rates,
         drift,
         readout,
         basis,

@@ -47,9 +47,12 @@ class Spectrum:
     def imposed(self, operator: Operator, eigenvalues: Tensor) -> Operator:
         """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""
         change = (self.vectors * (eigenvalues - self.eigenvalues)) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
-        coefficients = operator.coefficients.clone()
-        coefficients[: len(operator.basis)] += operator.basis @ change.real @ operator.projector
-        return replace(operator, coefficients=coefficients)
+        shift = torch.nn.functional.pad(
+            operator.basis @ change.real, (0, 0, 0, len(operator.rates) - len(operator.basis))
+        )
+        return replace(
+            operator, rates=operator.rates + shift, coefficients=operator.coefficients + shift @ operator.projector
+        )
 
 
 def mode_errors(spectrum: Spectrum, operator: Operator, lift: Lift, record: Record) -> Tensor:

@@ -140,6 +140,7 @@ def _path_quantiles(
     spread = (
         noise + missed * _in_channels(engine, fitted.operator.readout_residual) * (fitted.lift.decoder is None)
     ).sqrt()
+    walls = _walls(engine, x) if sde else (z.new_tensor(-torch.inf), z.new_tensor(torch.inf))
     shares = z.new_tensor([(1 - level) / 2, (1 + level) / 2])
     bounds = []
     for lead in leads.tolist():
@@ -152,7 +153,7 @@ def _path_quantiles(
             x = kicked(
                 tracker.dynamics.step(kicked(x, duration / 2), time, duration, tracker.rate, forcing),
                 duration / 2,
-            )
+            ).clamp(*walls)
         now = lead
         y = fitted.channels.decode(tracker.decode(x, inputs_at(forcing, z.new_full((1, 1), now))))
         y = (y + draws(len(noise)) * spread).flatten(0, 2)
@@ -161,3 +162,17 @@ def _path_quantiles(
         bounds.append(torch.stack([lower, y.nan_to_num(1e300, 1e300, 1e300).quantile(shares[1], 0)]))
     lower, upper = torch.stack(bounds, 1)
     return lower.masked_fill(lower < -1e250, -torch.inf), upper.masked_fill(upper > 1e250, torch.inf)
+
+
+def _walls(engine: Engine, start: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds ``(n,)`` for paths of a nonlinear SDE whose record keeps returning to the same range.
+
+    Outside that range a fitted polynomial may push outwards, and paths would escape where the system never did.
+    """
+    fitted = engine.fitted
+    halves = zip(*(fitted.lift.of(s).z.tensor_split(2) for s in fitted.record.segments if len(s) > 1), strict=True)
+    (low, high), (later_low, later_high) = (torch.cat(half).aminmax(dim=0) for half in halves)
+    margin = (high - low) / 4
+    settled = (later_low > low - margin) & (later_high < high + margin) & (not fitted.lift.is_affine)
+    states = torch.cat([torch.stack([low, high, later_low, later_high]), start.flatten(0, 2)])
+    return states.amin(0).where(settled, -torch.inf), states.amax(0).where(settled, torch.inf)

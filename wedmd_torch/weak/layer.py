@@ -52,7 +52,8 @@ class WeakKoopmanLayer(nn.Module):
 
     def windows(self, dt: float, *, instrumented: bool = False) -> Windows:
         """The test functions at step ``dt``, with their widths in samples."""
-        step = dt if torch.compiler.is_compiling() else positive("dt", dt)
+        # The geometry of the windows must be constant in a compiled graph: another dt compiles another graph.
+        step = _constant(dt) if torch.compiler.is_compiling() else positive("dt", dt)
         windows = Windows.from_support(self.support, step, self.overlap, self.tau)
         if not instrumented:
             return windows
@@ -108,3 +109,9 @@ class WeakKoopmanLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"support={self.support:g}, overlap={self.overlap:g}"
+
+
+def _constant(value: float) -> float:
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # Slow to import, and loaded when compiling.
+
+    return float(guard_scalar(value))
