@@ -72,7 +72,9 @@ def main() -> None:
         for task in (task for name in arguments.only for task in sources[name]):
             groups[task.name].append(task)
 
-    print("| Task | " + " | ".join(["wedmd_torch", *arguments.peers]) + " |\n|---|" + "---|" * (1 + len(arguments.peers)))
+    print(
+        "| Task | " + " | ".join(["wedmd_torch", *arguments.peers]) + " |\n|---|" + "---|" * (1 + len(arguments.peers))
+    )
     for name, repeats in groups.items():
         forecasts = [
             [our_forecast(task), *(tuned_forecast(*PEERS[peer], task) for peer in arguments.peers)] for task in repeats
