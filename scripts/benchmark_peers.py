@@ -19,8 +19,8 @@ from comparison.peers import PEERS
 
 import wedmd_torch as wk
 from wedmd_torch.data.arguments import parse
-from wedmd_torch.selection.folds import Folds
-from wedmd_torch.selection.timescales import Timescales
+from wedmd_torch.fitting.diagnosis.timescales import Timescales
+from wedmd_torch.fitting.search.folds import Folds
 
 
 def tuned_forecast(method: Callable, settings: list[dict], task: tasks.Task) -> np.ndarray:

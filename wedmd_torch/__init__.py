@@ -13,10 +13,10 @@ if TYPE_CHECKING:
         RBFDictionary,
     )
     from .estimation.generator import solve_generator, weak_residual_loss
-    from .estimation.spectrum import spectral_distance
+    from .fitting.fit import fit
+    from .fitting.streaming import StreamingFit
     from .model.model import KoopmanModel, load
-    from .selection.fit import fit
-    from .selection.streaming import StreamingFit
+    from .spectra.spectrum import spectral_distance
     from .weak import WeakKoopmanLayer
 
 __all__ = [
@@ -42,10 +42,10 @@ _HOMES = (
     "dictionaries",
     "weak",
     "estimation.generator",
-    "estimation.spectrum",
+    "spectra.spectrum",
     "model.model",
-    "selection.fit",
-    "selection.streaming",
+    "fitting.fit",
+    "fitting.streaming",
 )
 
 

@@ -4,7 +4,7 @@ import pytest
 from wedmd_torch import systems
 from wedmd_torch.cli import main
 from wedmd_torch.cli.configuration import config_folder
-from wedmd_torch.data.files import read_recording
+from wedmd_torch.files import read_recording
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from torch import nn
 
 import wedmd_torch as wk
 from tests.orbits import duffing, linear_sde, noisy, orbit
-from wedmd_torch.model import storage
+from wedmd_torch.model.storage import file as storage
 
 T, CLEAN = orbit(duffing, [1.5, 0], 30, 0.05)
 Y = noisy(CLEAN, 0.01)

@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from wedmd_torch.cli.arguments import HYDRA_COMMANDS, build_parser
+from wedmd_torch.cli.flags import HYDRA_COMMANDS, build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -16,8 +16,8 @@ from wedmd_torch.cli import future, holdout, outputs, terminal
 from wedmd_torch.cli.future import Stretch
 from wedmd_torch.cli.holdout import Split
 from wedmd_torch.data.checks import double_device
-from wedmd_torch.data.files import Clock, Recording, read_recording
-from wedmd_torch.data.files.table import printable, shortened
+from wedmd_torch.files import Clock, Recording, read_recording
+from wedmd_torch.files.table import printable, shortened
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
 

@@ -12,8 +12,8 @@ import numpy as np
 import wedmd_torch as wk
 from wedmd_torch.cli import future, outputs, terminal
 from wedmd_torch.cli.future import Stretch
-from wedmd_torch.data.files import Clock, Recording, read_recording
-from wedmd_torch.data.files.table import counted, fold, shortened
+from wedmd_torch.files import Clock, Recording, read_recording
+from wedmd_torch.files.table import counted, fold, shortened
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
 

@@ -15,8 +15,8 @@ import torch
 from wedmd_torch.cli import terminal
 from wedmd_torch.cli.outputs import as_array
 from wedmd_torch.data.checks import FitWarning
-from wedmd_torch.data.files import Clock, Recording, read_recording
-from wedmd_torch.data.files.options import Options
+from wedmd_torch.files import Clock, Recording, read_recording
+from wedmd_torch.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
 

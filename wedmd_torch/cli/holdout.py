@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wedmd_torch.cli.future import Stretch
-from wedmd_torch.data.files.table import shortened
+from wedmd_torch.files.table import shortened
 from wedmd_torch.plots import Series
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from wedmd_torch.data.files import Clock
+from wedmd_torch.files import Clock
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series, forecast_figure, report_figure, save_figure
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
-    from wedmd_torch.data.files import Clock
+    from wedmd_torch.files import Clock
 
 MAX_TABLE_ROWS = 12
 _LOG_SECONDS = 10.0

@@ -11,8 +11,8 @@ from wedmd_torch import systems
 from wedmd_torch.cli import terminal
 from wedmd_torch.cli.configuration import Settings, build_system, channel_names, check_keys, keywords_of
 from wedmd_torch.data.checks import count
-from wedmd_torch.data.files import read_recording
-from wedmd_torch.data.files.options import Options
+from wedmd_torch.files import read_recording
+from wedmd_torch.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.training import TrajectoryDataModule
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .checks import all_finite, as_tensor, double_device, positive, to_double
+from .gridding import Trajectory, evenly_sampled
 from .record import Record
-from .sampling import Trajectory, evenly_sampled
 
 MAX_CHANNELS = 100_000
 

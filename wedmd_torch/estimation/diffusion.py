@@ -14,12 +14,12 @@ from torch import Tensor
 from ..data.record import Record
 from ..dictionaries import MonomialDictionary
 from ..weak import Windows
-from .factors import equation_pieces
+from .factors import row_pieces
 from .lift import Lift, map_regressors
 from .moments import moment_statistic, solve_instrumented
 from .noise import Noise, blur, nearest_covariance, residual_weights
 from .operator import Operator
-from .subspace import instrumented_bases, used
+from .regression import instrumented_bases, used
 
 MAX_DEGREE = 4
 MAX_TERMS = 35
@@ -58,11 +58,11 @@ def fit_diffusion(record: Record, lift: Lift, windows: Windows, operator: Operat
     states = record.scattered(1 << 14)[0].double()
     center, scale = states.mean(0), states.std(0).clamp_min(1e-300)
     drift = map_regressors(operator.unblur, operator.drift, lift.bilinear)
-    residual = torch.cat([rows.state_D + rows.G @ drift for rows in equation_pieces(lift, windows, record.segments)])
+    residual = torch.cat([rows.state_D + rows.G @ drift for rows in row_pieces(lift, windows, record.segments)])
     measured, driven = residual_weights(windows)
     squares = (residual[:, :, None] * residual[:, None, :] - measured * noise.measurement).flatten(1) / driven
     standard = record.map(lambda values: (values - center) / scale, lambda inputs: inputs[:, :0])
-    pieces = [(rows.G, rows.Z) for rows in equation_pieces(Lift(terms), windows, standard.segments)]
+    pieces = [(rows.G, rows.Z) for rows in row_pieces(Lift(terms), windows, standard.segments)]
     G, Z = torch.cat([G for G, _ in pieces]) / windows.mass, torch.cat([Z for _, Z in pieces])
     # Squares scatter in proportion to their mean, so each is weighted by what the past predicts of it.
     varying = noise.process.diagonal() > 0

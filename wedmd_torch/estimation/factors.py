@@ -15,7 +15,7 @@ from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
 from .lift import Lift, Signals, with_inputs
-from .subspace import triangular_factor
+from .regression import triangular_factor
 
 # Values in one lifted piece: a CPU wants it in cache, an accelerator wants few launches.
 PIECE_VALUES = {"cpu": 1 << 20}
@@ -25,7 +25,7 @@ Encoder = Callable[[Segment], Segment]
 
 
 @dataclass(frozen=True)
-class Equations:
+class WeakRows:
     """``count`` weak equations as the rows of ``matrix`` ``(..., rows, columns)``, or a factor of those rows.
 
     ``widths`` cuts the columns into G of the regressors, their instruments Z (none for least squares), D of
@@ -59,14 +59,14 @@ class Equations:
     def _block(self, number: int) -> Tensor:
         return self.matrix.narrow(-1, sum(self.widths[:number]), self.widths[number])
 
-    def merged(self, other: "Equations | None") -> "Equations":
+    def merged(self, other: "WeakRows | None") -> "WeakRows":
         """A square factor that stands for the rows of both."""
         if other is None:
             return replace(self, matrix=triangular_factor(self.matrix))
         rows = torch.cat([other.matrix, self.matrix], -2)
-        return Equations(triangular_factor(rows), self.widths, self.count + other.count)
+        return WeakRows(triangular_factor(rows), self.widths, self.count + other.count)
 
-    def restricted(self, terms: list[int], states: int, bilinear: bool) -> "Equations":
+    def restricted(self, terms: list[int], states: int, bilinear: bool) -> "WeakRows":
         """The equations that a dictionary of only these ``terms``, on the first ``states`` states, would give."""
         regressors, instruments, size, _, channels = self.widths
         if bilinear:
@@ -75,10 +75,10 @@ class Equations:
             kept = terms + list(range(size, regressors))
         blocks = [kept, kept if instruments else [], terms, list(range(states)), list(range(channels))]
         columns = [sum(self.widths[:number]) + i for number, block in enumerate(blocks) for i in block]
-        return Equations(self.matrix[..., columns], tuple(map(len, blocks)), self.count)
+        return WeakRows(self.matrix[..., columns], tuple(map(len, blocks)), self.count)
 
 
-def weak_equations(lift: Lift, windows: Windows, signals: Signals) -> Equations:
+def weak_rows(lift: Lift, windows: Windows, signals: Signals) -> WeakRows:
     """One row for each window of ``signals`` ``(T, ·)``."""
     v, z, w = signals
     observables = lift.observables(z)
@@ -96,12 +96,12 @@ def weak_equations(lift: Lift, windows: Windows, signals: Signals) -> Equations:
         Z = with_inputs(past[0][:, :size], present, lift.bilinear)
     blocks = [G, Z, D[:, :size], target_D[:, : z.shape[-1]], target_G[:, -v.shape[-1] :]]
     matrix = torch.cat(blocks, -1)
-    return Equations(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
+    return WeakRows(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
 
 
-def equation_pieces(
+def row_pieces(
     lift: Lift, windows: Windows, segments: list[Segment], encode: Encoder | None = None
-) -> Iterator[Equations]:
+) -> Iterator[WeakRows]:
     """The rows of all windows of ``segments``, in order, a piece at a time.
 
     Long segments are cut and short ones are joined; windows that would cross a joint are left out. ``encode``
@@ -133,27 +133,27 @@ def equation_pieces(
     yield _joined(lift, windows, waiting)
 
 
-def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> Equations:
+def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> WeakRows:
     if len(pieces) == 1:
-        return weak_equations(lift, windows, pieces[0])
+        return weak_rows(lift, windows, pieces[0])
     # Every piece is one window longer than a whole number of strides, so one filler brings the next in step.
     filler = -windows.width % windows.stride
     columns = zip(*pieces, strict=True)
     joined = (torch.cat([x for part in parts for x in (part, part[-1:].expand(filler, -1))]) for parts in columns)
-    equations = weak_equations(lift, windows, Signals(*joined))
+    equations = weak_rows(lift, windows, Signals(*joined))
     rows, first = [], 0
     for piece in pieces:
         rows.append(torch.arange(first, first + windows.count(len(piece.z)), device=piece.z.device))
         first += (len(piece.z) + filler) // windows.stride
     matrix = equations.matrix[torch.cat(rows)]
-    return Equations(matrix, equations.widths, matrix.new_full((), len(matrix)))
+    return WeakRows(matrix, equations.widths, matrix.new_full((), len(matrix)))
 
 
-def all_equations(lift: Lift, windows: Windows, segments: list[Segment]) -> Equations:
+def all_rows(lift: Lift, windows: Windows, segments: list[Segment]) -> WeakRows:
     """Every row at once, for a record known to be short."""
-    pieces = list(equation_pieces(lift, windows, segments))
+    pieces = list(row_pieces(lift, windows, segments))
     matrix = torch.cat([piece.matrix for piece in pieces])
-    return Equations(matrix, pieces[0].widths, matrix.new_full((), len(matrix)))
+    return WeakRows(matrix, pieces[0].widths, matrix.new_full((), len(matrix)))
 
 
 def factorise(
@@ -161,10 +161,10 @@ def factorise(
     windows: Windows,
     segments: list[Segment],
     encode: Encoder | None = None,
-    factor: Equations | None = None,
-) -> Equations | None:
+    factor: WeakRows | None = None,
+) -> WeakRows | None:
     """Merge the windows of ``segments`` into ``factor``. None if there are no windows at all."""
-    for piece in equation_pieces(lift, windows, segments, encode):
+    for piece in row_pieces(lift, windows, segments, encode):
         factor = piece.merged(factor)
     if factor is not None and not all_finite(factor.matrix):
         raise ValueError("The dictionary gave NaN or inf on these samples. Scale them, or lower its order.")

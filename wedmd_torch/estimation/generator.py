@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..data.checks import all_finite, positive, to_double
 from .pooling import pooled_list, pooled_sum
-from .subspace import RANK_TOLERANCE, instrumented_bases, solve_projected, triangular_factor, whitening_basis
+from .regression import RANK_TOLERANCE, instrumented_bases, solve_projected, triangular_factor, whitening_basis
 
 # At the default overlap, this many neighbouring windows hold the information of one independent window.
 WINDOWS_PER_INDEPENDENT = 6

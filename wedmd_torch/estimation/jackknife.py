@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..data.record import Record
+from ..spectra.spectrum import Spectrum
 from ..weak import Windows
-from .factors import equation_pieces
+from .factors import row_pieces
 from .lift import Lift, map_regressors
 from .operator import Operator
-from .spectrum import Spectrum
-from .subspace import solve_projected
+from .regression import solve_projected
 
 STRETCHES = 32
 LEAST_STRETCHES = 8
@@ -34,7 +34,7 @@ def replicates(record: Record, lift: Lift, windows: Windows, operator: Operator,
     widths = [size, operator.rates.shape[1], operator.drift.shape[1]]
     sums = operator.trial.new_zeros(stretches, size, sum(widths))
     done, basis = 0, operator.unblur @ operator.basis
-    for rows in equation_pieces(lift, windows, record.segments):
+    for rows in row_pieces(lift, windows, record.segments):
         test = (rows.Z if windows.instrument else rows.G) @ operator.test
         columns = torch.cat([rows.G @ operator.trial, rows.D @ basis, rows.state_D], 1)
         for stretch in range(done * stretches // total, (done + len(test) - 1) * stretches // total + 1):

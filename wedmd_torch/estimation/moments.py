@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..weak import Windows
-from .subspace import regress, used, whitening_basis
+from .regression import regress, used, whitening_basis
 
 
 def solve_instrumented(G: Tensor, targets: Tensor, Z: Tensor) -> Tensor:

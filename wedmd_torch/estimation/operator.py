@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..weak import Windows
-from .factors import Equations
+from .factors import WeakRows
 from .lift import Lift, map_regressors
-from .subspace import RANK_TOLERANCE, instrumented_bases, regress, solve_projected, used, whitening_basis
+from .regression import RANK_TOLERANCE, instrumented_bases, regress, solve_projected, used, whitening_basis
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Operator:
         )
 
 
-def estimate(equations: Equations, windows: Windows, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Operator:
+def estimate(equations: WeakRows, windows: Windows, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Operator:
     """Solve ``equations``: by least squares, or through their instruments if they have any."""
     G, D, size = equations.G, equations.D, equations.widths[2]
     count = equations.count[..., None, None]

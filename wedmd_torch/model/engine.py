@@ -13,13 +13,13 @@ from ..estimation.diffusion import Diffusion, fit_diffusion
 from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
-from ..estimation.spectrum import mode_errors
-from .dynamics import Forcing
-from .fitted import Fitted, Settings
-from .modal import Modes
-from .propagation import LinearForecaster
-from .timeline import GivenInputs, modal_along, tracked_along
-from .tracking import Tracker
+from ..forecasters.amplitudes import Modes
+from ..forecasters.dynamics import Forcing
+from ..forecasters.fitted import Fitted, Settings
+from ..forecasters.propagation import LinearForecaster
+from ..forecasters.timeline import GivenInputs, modal_along, tracked_along
+from ..forecasters.tracking import Tracker
+from ..spectra.spectrum import mode_errors
 
 
 class Engine:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..data.channels import Channels
 from ..dictionaries import PolynomialDictionary
 from ..estimation.lift import map_regressors
-from .fitted import Fitted
+from ..forecasters.fitted import Fitted
 
 # Terms below this share of the largest one, over the range of the data, are rounding error.
 NEGLIGIBLE = 1e-6

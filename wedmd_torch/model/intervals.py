@@ -17,9 +17,9 @@ from ..data.interpolation import interpolate
 from ..data.record import Segment, dense
 from ..dictionaries import PolynomialDictionary
 from ..estimation.noise import covariance_root
-from .dynamics import STEP_ANGLE, inputs_at
+from ..forecasters.dynamics import STEP_ANGLE, inputs_at
+from ..forecasters.timeline import GivenInputs, recent
 from .engine import Engine
-from .timeline import GivenInputs, recent
 
 PATHS = 1024
 MOST_LEADS = 384

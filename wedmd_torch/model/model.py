@@ -14,14 +14,15 @@ from torch import Tensor, nn
 from ..data.arguments import by_name, is_list_of_arrays
 from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, to_double
 from ..estimation.lift import with_inputs
-from . import description, requests, storage
+from ..forecasters.fitted import Fitted
+from ..forecasters.propagation import LinearForecaster
+from . import description, requests
 from .engine import Engine
 from .equations import equations
-from .fitted import Fitted
 from .intervals import interval_offsets
-from .packing import moved, pack, unpack
-from .propagation import LinearForecaster
-from .sampling import sample_paths
+from .paths import sample_paths
+from .storage import file as storage
+from .storage.packing import moved, pack, unpack
 
 
 class Interval(NamedTuple):

@@ -12,9 +12,9 @@ from ..data.arguments import as_times, by_name, has_time_index, is_list_of_array
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
 from ..data.interpolation import interpolate
 from ..data.record import Record, Segment
-from .dynamics import Forcing
-from .fitted import Fitted
-from .timeline import GivenInputs
+from ..forecasters.dynamics import Forcing
+from ..forecasters.fitted import Fitted
+from ..forecasters.timeline import GivenInputs
 
 # A forecast this many standard deviations from the mean of the data, and from its own start, has diverged.
 DIVERGED = 30.0

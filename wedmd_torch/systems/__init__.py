@@ -12,7 +12,7 @@ from wedmd_torch.systems.catalogue import (
     SlowManifold,
     VanDerPol,
 )
-from wedmd_torch.systems.sampling import EscapeWarning, Simulation, simulate
+from wedmd_torch.systems.simulation import EscapeWarning, Simulation, simulate
 
 __all__ = [
     "CustomSystem",

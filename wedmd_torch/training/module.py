@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ..data.checks import FitWarning, all_finite, fraction, one_of, positive
 from ..dictionaries.encoder import EncoderDictionary, channel_statistics
+from ..fitting.fit import fit
+from ..fitting.keywords import INTERPOLATION_REACH
 from ..model.model import KoopmanModel
-from ..selection.fit import fit
-from ..selection.options import INTERPOLATION_REACH
 from ..weak.corner import corner_half_width
 from ..weak.layer import WeakKoopmanLayer
 from ..weak.windows import Windows, whole_samples

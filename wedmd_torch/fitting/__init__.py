@@ -1,0 +1,1 @@
+"""``fit`` and ``StreamingFit``: from samples and keywords to a model."""

@@ -1,0 +1,92 @@
+"""One complete set of choices, and the steps from its equations to a forecaster.
+
+Validation folds and the final fit go through the same functions, so what is validated is what is returned.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..data.record import Record
+from ..dictionaries import PolynomialDictionary
+from ..estimation.factors import WeakRows
+from ..estimation.lift import Lift
+from ..estimation.noise import Noise, Roughness, blur
+from ..estimation.operator import Operator, estimate
+from ..forecasters.fitted import Settings
+from ..spectra.spectrum import Spectrum, mode_errors
+from ..weak import Windows
+from .refinement import refined_eigenvalues
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model that could be fitted.
+
+    Attributes:
+        max_residual, max_mode_error: the two mode filters.
+        refined: whether eigenvalues (``modal``) or the drift are refined on the misfit of the trajectories.
+        steady: whether refined oscillations are held at constant amplitude.
+        unblurred: whether a polynomial dictionary is corrected for measurement noise.
+        penalty: by how much, in log mean square error, it must beat a plainer candidate.
+    """
+
+    lift: Lift
+    windows: Windows
+    settings: Settings
+    max_residual: float = math.inf
+    max_mode_error: float | None = None
+    refined: bool = False
+    steady: bool = False
+    unblurred: bool = False
+    penalty: float = 0.0
+
+    def with_settings(self, **changes: float | bool | str) -> "Candidate":
+        """The same candidate with other ``settings``."""
+        return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
+
+    def at_full_rate(self, factor: int) -> "Candidate":
+        """The same candidate on samples that are ``factor`` times as dense."""
+        old, lift = self.windows, self.lift
+        windows = replace(
+            old,
+            dt=old.dt / factor,
+            half_width=old.half_width * factor,
+            instrument=old.instrument * factor,
+            gap=old.gap * factor,
+        )
+        if lift.span > 1:
+            embedding, inputs = (replace(e, spacing=e.spacing * factor) for e in (lift.embedding, lift.input_embedding))
+            lift = replace(lift, embedding=embedding, input_embedding=inputs)
+        return replace(self, lift=lift, windows=windows)
+
+    def solved(self, equations: WeakRows, record: Record, tolerance: float) -> Operator:
+        """The operator (or batch of them) from ``equations``, which came from ``record``."""
+        operator = estimate(equations, self.windows, tolerance)
+        dictionary = self.lift.dictionary
+        if not (self.unblurred and isinstance(dictionary, PolynomialDictionary) and dictionary.order > 1):
+            return operator
+        if self.lift.span > 1:
+            return operator
+        residual = operator.state_residual.reshape(-1, *operator.state_residual.shape[-2:]).mean(0)
+        noise = Noise.separate(
+            Roughness.of_record(record, self.lift), residual, self.windows, float(equations.count.mean())
+        )
+        return operator.unblurred(blur(dictionary, noise.measurement.diagonal()), self.lift.bilinear)
+
+    def kept_modes(self, spectrum: Spectrum, operator: Operator, record: Record) -> Tensor:
+        """Booleans ``(r,)``: the modes that pass the filters."""
+        kept = torch.ones_like(spectrum.eigenvalues.real, dtype=torch.bool)
+        if self.max_residual < math.inf:
+            kept &= spectrum.residuals(operator, self.windows.mass) < self.max_residual
+        if self.max_mode_error is not None and self.max_mode_error < math.inf:
+            kept &= mode_errors(spectrum, operator, self.lift, record) < self.max_mode_error
+        return kept
+
+    def final_eigenvalues(self, eigenvalues: Tensor, kept: Tensor, record: Record) -> Tensor:
+        """``eigenvalues``, with the kept ones refined if this is a refined modal candidate."""
+        if not (self.refined and self.settings.forecaster == "modal"):
+            return eigenvalues
+        return refined_eigenvalues(eigenvalues, kept, self.settings, record, self.steady)

@@ -1,0 +1,1 @@
+"""What a record shows before any model is fitted to it."""

@@ -1,0 +1,126 @@
+"""From a candidate and the equations of the whole record to a fit, and the account of it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from ..data.record import Record
+from ..dictionaries import MonomialDictionary, PolynomialDictionary
+from ..estimation.factors import WeakRows
+from ..forecasters.fitted import RETAINED_VALUES, Fitted
+from ..forecasters.tracking import Tracker
+from ..spectra.spectrum import Spectrum
+from .candidate import Candidate
+from .diagnosis.pilot import Units
+from .refinement import refined_drift
+
+
+def retained(record: Record, units: Units, span: int) -> Record:
+    """The end of ``record`` in working units: what a model keeps."""
+    width = units.channels.size + (units.inputs.size if units.inputs else 0)
+    tail = record.latest(RETAINED_VALUES // width, 4 * span)
+    return units.encode_record(tail)
+
+
+def finish(
+    candidate: Candidate, factor: WeakRows, record: Record, units: Units, truncated: bool, tolerance: float
+) -> Fitted:
+    """Solve ``factor``, then filter and refine on the retained ``record``."""
+    lift, windows, count = candidate.lift, candidate.windows, int(factor.count)
+    operator = candidate.solved(factor, record, tolerance).trimmed()
+    if operator.basis.shape[1] == 0:
+        cause = (
+            "the past predicts none of the observables"
+            if windows.instrument
+            else "the dictionary is zero on these samples"
+        )
+        raise ValueError(f"There is nothing to fit: {cause}.")
+    scatter = None
+    if candidate.refined and candidate.settings.forecaster != "modal":
+        flow = replace(candidate.settings, forecaster="flow")
+        refined = refined_drift(Tracker.of(lift, operator.repeated(1), flow, windows, record, count), record)
+        if refined is not None:
+            operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
+    spectrum = Spectrum.of(operator.generator)
+    kept = candidate.kept_modes(spectrum, operator, record)
+    eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, record)
+    if eigenvalues is not spectrum.eigenvalues:
+        operator = spectrum.imposed(operator, eigenvalues)
+        order = Spectrum.order(eigenvalues)
+        spectrum, kept = Spectrum(eigenvalues[order], spectrum.vectors[:, order]), kept[order]
+    return Fitted(
+        units.channels,
+        units.inputs,
+        lift,
+        windows,
+        operator,
+        spectrum,
+        kept,
+        candidate.settings,
+        record,
+        count,
+        truncated,
+        scatter,
+    )
+
+
+def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
+    """The ``summary`` of a model, as far as the fit itself tells it."""
+    lift, windows, settings, dt = fitted.lift, fitted.windows, fitted.settings, fitted.record.dt
+    size, rank = fitted.operator.basis.shape
+    modal, causal = settings.forecaster == "modal", windows.instrument > 0
+    name = type(lift.dictionary).__name__
+    if isinstance(lift.dictionary, PolynomialDictionary):
+        family = "monomials" if isinstance(lift.dictionary, MonomialDictionary) else name
+        name = f"{family} of {'total degree' if lift.dictionary.total_degree else 'order'} {lift.dictionary.order}"
+    refined = "eigenvalues" if modal else "drift" if fitted.drift_scatter is not None else None
+    choices = {
+        "dictionary": f"{name}, {size} terms",
+        "delays": lift.span - 1,
+        "states": lift.embedding.size(fitted.channels.size),
+        "inputs": None if fitted.input_channels is None else "bilinear" if lift.bilinear else "additive",
+        "support": windows.support,
+        "overlap": windows.overlap,
+        "estimator": "causal" if causal else "least_squares",
+        "instrument": windows.instrument * dt if causal else None,
+        "gap": max(windows.gap, 0) * dt if causal else None,
+        "forecaster": settings.forecaster,
+        "memory": settings.memory if math.isfinite(settings.memory) else None,
+        "kept_modes": int(fitted.kept.sum()) if modal else None,
+        "trend_degree": settings.trend or None,
+        "autoregression_share": settings.autoregression or None,
+        "refined": refined if candidate.refined else None,
+        "dropped_directions": size - rank or None,
+    }
+    notes, warnings = [], []
+    if rank < size:
+        cause = "have too weak an instrument, or are redundant" if causal else "are redundant on these samples"
+        notes.append(f"{size - rank} of {size} directions of the dictionary {cause}; they have no eigenvalue.")
+    if fitted.fitted_windows <= len(fitted.operator.coefficients):
+        warnings.append(
+            f"Only {fitted.fitted_windows} windows determine {len(fitted.operator.coefficients)} coefficients of each "
+            "observable, so the fit can match anything. Use a smaller dictionary or support, or more samples."
+        )
+    if candidate.max_mode_error is not None and not bool(
+        (fitted.spectrum.eigenvalues[fitted.kept].abs() * dt > 1e-9).any()
+    ):
+        warnings.append(
+            f"No mode but a constant has an error below {candidate.max_mode_error:g}: the forecast is flat."
+        )
+    if settings.forecaster != "flow" and (rate := _unseen_growth(fitted)):
+        warnings.append(
+            f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go "
+            "wrong. Use a smaller dictionary, forecaster='flow', or leave more choices open."
+        )
+    return {"choices": choices, "validation": None, "notes": notes, "warnings": warnings}
+
+
+def _unseen_growth(fitted: Fitted) -> float:
+    """The largest rate of a kept mode that fits badly and would have outgrown the record many times; else 0."""
+    eigenvalues = fitted.spectrum.eigenvalues
+    least = max(10 / (len(fitted.record.longest) * fitted.record.dt), 0.05 * float(eigenvalues.abs().median()))
+    growing = fitted.kept & (eigenvalues.real > least)
+    if not bool(growing.any()):
+        return 0.0
+    poor = fitted.spectrum.residuals(fitted.operator, fitted.windows.mass) > 0.1 * eigenvalues.real
+    return float((eigenvalues.real * (growing & poor)).amax())

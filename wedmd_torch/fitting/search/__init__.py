@@ -1,0 +1,1 @@
+"""Candidates judged by their forecasts of held-out samples."""

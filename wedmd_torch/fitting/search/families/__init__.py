@@ -1,0 +1,1 @@
+"""Each family proposes the candidates of one kind of model."""

@@ -1,0 +1,119 @@
+"""Candidates that take the channels as the state, or that use the user's dictionary."""
+
+import math
+from dataclasses import replace
+
+from ....data.embedding import Embedding
+from ....estimation.lift import Lift
+from ....weak import Windows
+from ...candidate import Candidate
+from ...diagnosis.process_noise import drift_order, highest_order
+from ...lifts import Delays, embedding_for
+from .. import penalties
+from ..contest import Contest
+from ..validation import Trial
+
+MOST_TERMS = 130
+SAMPLES_PER_TERM = 12
+MOST_FLOW_STATES = 12
+# If the best drift misses this share of a weak derivative, the state does not determine its own rate of change.
+NOT_A_STATE = 0.6
+
+
+def try_given_dictionary(contest: Contest) -> None:
+    """Supports, estimators and forecasters under the user's dictionary."""
+    options, rules = contest.options, contest.rules
+    assert options.dictionary is not None and options.delays is not None
+    embedding, inputs = embedding_for(options.dictionary, contest.record, options.delays)
+    small = embedding.size(contest.channels) <= MOST_FLOW_STATES or options.forecaster == "flow"
+    names = list(filter(options.allows, ("linear", "flow") if small else ("linear",)))
+    for bilinear in (False, True) if contest.controlled else (False,):
+        lift, penalty = Lift(options.dictionary, embedding, inputs, bilinear), penalties.TIE_BREAK * bilinear
+        if rules.is_causal:
+            windows = rules.windows(lift, contest.record, True)
+            contest.best(contest.candidate(lift, windows, name, penalty) for name in names)
+        if rules.is_causal and options.estimator == "causal":
+            continue
+        for name in names + ["modal"] * contest.may_be_modal:
+            contest.polished(contest.best(contest.candidate(lift, w, name, penalty) for w in contest.windows(lift)))
+
+
+def try_channels(contest: Contest) -> None:
+    """Polynomials of the channels, and of fewer states if the channels may be noisy views of those."""
+    if contest.rules.is_causal:
+        _sde(contest)
+        if contest.options.estimator == "causal":
+            return
+    best = _polynomials(contest, Embedding(), 0.0)
+    if contest.controlled and not contest.settles(best):
+        best = contest.best([best, _polynomials(contest, Embedding(), penalties.UNUSUAL, bilinear=True)])
+    if contest.channels > 2 and not contest.settles(best):
+        reduced = Delays.of(contest.record, 1)
+        for rank in [rank for rank in reduced.ranks if rank < contest.channels][:4]:
+            _polynomials(contest, reduced.embedding.leading(rank), penalties.UNUSUAL)
+
+
+def _sde(contest: Contest) -> None:
+    windows = contest.rules.windows(contest.polynomial(1, Embedding()), contest.record, True)
+    if windows.width > len(contest.record.longest):
+        return
+    order = drift_order(contest.pilot.tested, windows)
+    entries = [(order, contest.integrator(1), 0.0)]
+    if order > 1 and contest.options.forecaster is None:
+        entries.append((order, "flow", 0.0))
+    # A conditional mean needs more terms than the drift.
+    if (
+        order > 1
+        and contest.options.allows("linear")
+        and highest_order(contest.channels, MOST_TERMS // 2, 7) >= order + 2
+    ):
+        entries.append((order + 2, "linear", penalties.UNUSUAL))
+    contest.best(
+        contest.candidate(contest.polynomial(degree, Embedding()), windows, name, penalty)
+        for degree, name, penalty in entries
+        if name is not None
+    )
+
+
+def _polynomials(contest: Contest, embedding: Embedding, penalty: float, bilinear: bool = False) -> Trial | None:
+    """The support, then the order, then the forecaster's settings, for one state."""
+    validation = contest.validation
+    terms = min(MOST_TERMS, contest.record.samples // SAMPLES_PER_TERM) // (1 + bilinear)
+    top = highest_order(embedding.size(contest.channels), terms)
+    lifts = {order: contest.polynomial(order, embedding, bilinear=bilinear) for order in range(1, top + 1)}
+
+    def entry(order: int, windows: Windows, forecaster: str | None = None) -> Candidate:
+        name = forecaster or contest.integrator(order) or "modal"
+        return contest.candidate(lifts[order], windows, name, penalty + penalties.PER_ORDER * (order - 1))
+
+    first = min(3, top)
+    options = [windows for windows in contest.windows(lifts[first]) if validation.fits(lifts[first], windows)]
+    if all(validation.unexplained(entry(first, windows)) > NOT_A_STATE for windows in options):
+        first, top, options = 1, 1, options[:1]
+    start = contest.best(entry(first, windows) for windows in options)
+    if start is None:
+        return None
+    windows = start.candidate.windows
+    if embedding.is_identity and _one_orbit(contest, [entry(order, windows) for order in range(1, first + 1)], start):
+        return contest.winner
+    others = [contest.best(entry(order, windows) for order in range(1, first))]
+    if top > first and not contest.settles(start):
+        validation.share(lifts[top], windows)
+        others.append(contest.best(entry(order, windows) for order in range(first + 1, top + 1)))
+    best = contest.best(map(contest.polished, validation.ranked([start, *filter(None, others)])[:2]))
+    if contest.may_be_modal and contest.integrator(1) and not contest.settles(best):
+        modal = contest.best(entry(order, windows, "modal") for order in sorted({1, top}))
+        best = contest.best([best, contest.polished(modal)])
+    return best
+
+
+def _one_orbit(contest: Contest, candidates: list[Candidate], rival: Trial) -> bool:
+    """Whether a refined drift explains each trajectory down to its noise, and holds up when held out. Then it wins."""
+    if not (contest.may_refine and contest.rules.is_noisy and contest.integrator(1)):
+        return False
+    orbit = contest.validation.likeliest(candidates)
+    if orbit is not None:
+        trial = contest.best([replace(orbit.with_settings(memory=math.inf, process_noise=False), refined=True)])
+        if trial is not None and contest.validation.is_no_worse(trial, rival):
+            contest.winner = trial
+    return contest.winner is not None

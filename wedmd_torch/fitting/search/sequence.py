@@ -1,0 +1,71 @@
+"""The order of the search.
+
+Plainer models come first and win ties. If the channels alone forecast down to their noise, they make a state, and
+no delays are tried.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from ...data.embedding import Embedding
+from ...forecasters.fitted import Settings
+from . import penalties
+from .contest import Contest, with_trend
+from .families.delay_states import try_delays
+from .families.plain_states import try_channels, try_given_dictionary
+from .validation import Trial
+
+
+def search(contest: Contest, progress: Callable[[str, float], None]) -> list[Trial]:
+    """All trials, best first."""
+    options, validation = contest.options, contest.validation
+    progress("trying the channels as the state", 0.1)
+    if options.dictionary is not None:
+        try_given_dictionary(contest)
+        return validation.ranked()
+    if not options.delays:
+        try_channels(contest)
+    if contest.winner is not None:
+        return [contest.winner, *validation.ranked()]
+    if not contest.settles(contest.best(validation.trials)):
+        unfiltered = contest.may_be_modal and options.max_mode_error is None
+        if unfiltered and not options.delays:
+            _try_without_modes(contest)
+        if options.delays != 0:
+            try_delays(contest, progress)
+        if unfiltered and options.delays is None:
+            _try_autoregression(contest)
+    return validation.ranked()
+
+
+def _try_without_modes(contest: Contest) -> None:
+    """The mean, the last value, or a line: all that some records have to offer."""
+    lift = contest.polynomial(1, Embedding())
+    plain = replace(contest.candidate(lift, contest.windows(lift)[0], "modal", penalties.NO_MODES), max_residual=-1.0)
+    levels = [replace(plain, settings=Settings("modal", memory)) for memory in (math.inf, contest.record.dt / 10)]
+    lines = [with_trend(levels[0].with_settings(memory=memory), 1) for memory in (math.inf, contest.horizon)]
+    contest.best(levels + lines * contest.pilot.timescales.has_trend)
+
+
+def _try_autoregression(contest: Contest) -> None:
+    """Average the best sum of modes with a long linear predictor.
+
+    The best of many candidates owes some of its rank to luck, and the predictor was not picked at all. So the average
+    is preferred unless the modes alone are clearly better, or leave only noise.
+    """
+    ranked = contest.validation.ranked()
+    modal = [trial for trial in ranked if trial.candidate.settings.forecaster == "modal"]
+    if not modal or contest.settles(modal[0]):
+        return
+    # If the predictor finds structure, the modes to report are those in delay coordinates, which found some too.
+    finalists = [modal[0].candidate]
+    if finalists[0].lift.span == 1:
+        finalists += [trial.candidate for trial in modal if trial.candidate.lift.span > 1][:1]
+    least = min(candidate.penalty for candidate in finalists)
+    for candidate in finalists:
+        penalty = least - penalties.TIE_BREAK * (candidate.lift.span > 1)
+        contest.best(
+            replace(candidate.with_settings(autoregression=share), penalty=penalty - bonus * (modal[0] is ranked[0]))
+            for share, bonus in penalties.AUTOREGRESSION.items()
+        )

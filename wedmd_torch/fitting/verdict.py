@@ -1,0 +1,122 @@
+"""What the user must be told about a fit. Each ``on_`` function adds to a model's ``summary``."""
+
+from typing import Any
+
+import torch
+
+from ..data.record import Record
+from ..estimation.noise import Roughness, drift_echo, process_excess
+from ..forecasters.fitted import Fitted
+from ..forecasters.timeline import GivenInputs, recent
+from ..model.engine import Engine
+from .diagnosis.process_noise import ECHO_MARGIN, MATERIAL_BIAS, ProcessNoise
+from .keywords import Options
+from .search.validation import ROUGH_STEPS, Trial, Validation
+
+LEAST_SKILL = 0.1
+# Relative to the spread of the held-out samples. Above this, a forecast is little more than a level.
+POOR_ERROR = 0.8
+LARGEST_CHANGE = 2.5
+
+
+def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
+    """Whether the next ``steps`` of the longest trajectory change it no more than is plausible.
+
+    ``largest_change`` is the greatest mean square by which held-out samples differed from the one before them.
+    """
+    segments = max(fitted.record.trajectories(), key=lambda parts: max(map(len, parts), default=0))
+    while len(segments[-1]) < fitted.lift.span:
+        segments.pop()
+    positions = segments[-1].end - 1 + torch.linspace(1, steps, 64, dtype=torch.float64, device=fitted.kept.device)
+    engine = Engine(fitted)
+    if engine.is_tracked(segments):
+        mean = GivenInputs(positions, positions.new_zeros(len(positions), segments[-1].inputs.shape[1]))
+        z, forcing = recent(engine.tracker, segments[-1], steps, mean, [])
+        x, _, start = engine.tracker.state(z, forcing, careful=False)
+        leads = (positions - segments[-1].end + 1) * fitted.record.dt
+        forecast = engine.tracker.forecast(x, start, leads, forcing, ROUGH_STEPS)
+    else:
+        forecast = engine.along(segments, positions, None)
+    change = (forecast - segments[-1].values[-1]).square() @ fitted.channels.weights
+    return float(change.mean()) <= LARGEST_CHANGE**2 * largest_change
+
+
+def may_be_biased(fitted: Fitted) -> bool:
+    """A quick look: does the residual hold more than measurement noise explains, and enough to matter?"""
+    if not fitted.lift.embedding.is_identity:
+        return True
+    record = fitted.record
+    roughness = Roughness.of_record(record, fitted.lift, 1 << 12)
+    process = process_excess(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows)
+    if not bool(process.any()):
+        return False
+    level = process.diagonal() - ECHO_MARGIN * drift_echo(record, fitted.lift, fitted.operator.drift, 1 << 10)
+    return bool((level * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any())
+
+
+def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, noise: ProcessNoise | None) -> None:
+    """Say why the estimator was chosen, or that the one asked for is biased here."""
+    causal = fitted.windows.instrument > 0
+    if options.estimator == "least_squares" and noise is not None:
+        summary["warnings"].append(
+            "These data are driven by process noise, which biases least squares towards no damping, however long "
+            "the record. Use estimator='causal', or leave the estimator out."
+        )
+    elif options.estimator is None and causal:
+        summary["notes"].append(
+            "The data are driven by noise, which would bias least squares: the estimator is causal."
+        )
+    elif options.estimator is None and noise is not None and fitted.drift_scatter is None:
+        summary["notes"].append(
+            "The data look partly driven by noise, but least squares forecast clearly better than the causal "
+            "estimator. Its decay rates describe the coherent part of the signal only."
+        )
+
+
+def on_short_segments(summary: dict[str, Any], record: Record, needed: int) -> None:
+    """Name samples that no window covers."""
+    unused = [segment for segment in record.segments if len(segment) < needed]
+    if unused:
+        samples = sum(map(len, unused))
+        whole = [str(i) for i, parts in enumerate(record.trajectories()) if max(map(len, parts)) < needed]
+        message = (
+            f"{samples} samples are in stretches shorter than the {needed} that a window needs, and give no equations."
+        )
+        if whole:
+            listed = ", ".join(whole[:8]) + ", …" * (len(whole) > 8)
+            message += f" That is all of trajectory {listed}. A smaller support would use them."
+        summary["warnings" if whole else "notes"].append(message)
+
+
+def on_validation(
+    summary: dict[str, Any],
+    validation: Validation,
+    trial: Trial,
+    options: Options,
+    kind: str | None,
+    stochastic: bool,
+) -> None:
+    """State the skill against a naive forecast, and warn if there is little."""
+    skills = validation.skills(trial)
+    # An SDE forgets its state, so its skill is stated as far ahead as most of it lasts.
+    share = max(i for i, skill in enumerate(skills) if skill >= min(skills.max(), 0.7 * skills.max()))
+    stochastic = stochastic and trial.candidate.windows.instrument > 0 and options.horizon is None
+    result = summary["validation"] = validation.summary(trial, share if stochastic else -1)
+    if options.horizon is not None and result["horizon"] < 0.9 * options.horizon:
+        summary["notes"].append(
+            f"The record allows validation only {result['horizon']:.4g} ahead, short of the horizon."
+        )
+    poor = skills[-1] < LEAST_SKILL * (3 if result["error"] > POOR_ERROR else 1)
+    if kind is not None:
+        summary["warnings"].append(f"Found nothing to forecast: the data cannot be told from {kind}.")
+    elif skills.max() < (LEAST_SKILL / 5 if stochastic else LEAST_SKILL):
+        summary["warnings"].append(
+            "Found nothing to forecast: on held-out samples the model is no better than their past mean or last value."
+        )
+    elif not stochastic and poor and not validation.at_noise_level(trial):
+        good = [validation.summary(trial, i)["horizon"] for i, skill in enumerate(skills) if skill >= 3 * LEAST_SKILL]
+        summary["warnings"].append(
+            f"The model validates badly: {result['horizon']:.4g} ahead its error is {result['error']:.2g} of the "
+            f"signal, against {result['naive_error']:.2g} for a naive forecast."
+            + (f" It does clearly better up to {max(good):.4g} ahead." if good else "")
+        )

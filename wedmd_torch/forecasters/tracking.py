@@ -1,0 +1,217 @@
+"""The ``linear`` and ``flow`` forecasters: estimate a state from the recent samples, then move it on.
+
+The two differ only in where the state lives. ``flow`` moves z by the drift; ``linear`` moves the observables
+by the generator. Samples are first averaged in blocks, the nodes, so the cost follows the dynamics and not the
+sampling rate. Shapes are those of ``dynamics``, and time 0 is the last sample.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..data.record import Record
+from ..dictionaries import MonomialDictionary
+from ..estimation.lift import Lift, map_regressors, with_inputs
+from ..estimation.noise import Noise, Roughness
+from ..estimation.operator import Operator
+from ..weak import Windows
+from .dynamics import STEP_ANGLE, Dynamics, Forcing, StepControl, hermite, inputs_at, times_each
+from .filtering import Chain
+from .fitted import Settings
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """A batch of B operators, ready to forecast.
+
+    Attributes:
+        noise: of the tracked state, ``(B, n, n)``.
+        scale: ``(n,)``, the spread of each coordinate of the tracked state.
+        rate: how fast that state moves, in radians per unit time.
+        dt: the sampling step.
+    """
+
+    lift: Lift
+    operator: Operator
+    settings: Settings
+    noise: Noise
+    scale: Tensor
+    rate: float
+    dt: float
+
+    @classmethod
+    def of(
+        cls,
+        lift: Lift,
+        operator: Operator,
+        settings: Settings,
+        windows: Windows,
+        record: Record,
+        count: float,
+    ) -> "Tracker":
+        """Measure the noise and the pace of ``record``, on which ``count`` windows gave the batch ``operator``."""
+        zero = operator.drift.new_zeros(())
+        tracker = cls(lift, operator, settings, Noise(zero, zero), zero, 1.0, record.dt)
+        flow = settings.forecaster == "flow"
+        residual = operator.state_residual if flow else operator.residual
+        samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
+        signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
+        states = [tracker.observe(signal.z[None]) for signal in signals]
+        noise = Noise.separate(Roughness.of(states), residual, windows, count)
+        step = max(1, sum(x.shape[1] for x in states) // 512) | 1
+        x = torch.cat([state[:, ::step] for state in states], 1)
+        w = torch.cat([signal.w[::step] for signal in signals])
+        scale = x.std(1).amax(0) if flow else x.new_ones(x.shape[-1])
+        scale = torch.where(scale > 1e-12 * x.abs().amax((0, 1)), scale, x.abs().amax((0, 1)).clamp_min(1.0))
+        speeds = (tracker.dynamics.field(x, w) / scale).square().mean(1).sqrt()
+        rate = float((speeds.amax(-1) if flow else speeds.square().mean(-1).sqrt()).nanmedian().nan_to_num(0.0))
+        rate = min(max(rate, 1 / (len(record.longest) * record.dt)), math.pi / record.dt)
+        return replace(tracker, noise=noise, scale=scale, rate=rate)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        if self.settings.forecaster == "flow":
+            dictionary = self.lift.dictionary
+            terms = dictionary.few if type(dictionary) is MonomialDictionary else dictionary
+            return Dynamics(self.operator.drift, terms, self.lift.bilinear)
+        return Dynamics(self.operator.reduced(self.lift.bilinear), None, self.lift.bilinear)
+
+    def observe(self, z: Tensor, *, noisy: bool = True) -> Tensor:
+        """States z ``(1, ..., n)`` as the tracked state, ``(B or 1, ..., ·)``."""
+        if self.settings.forecaster == "flow":
+            return z
+        basis = self.operator.unblur @ self.operator.basis if noisy else self.operator.basis
+        return times_each(self.lift.observables(z), basis)
+
+    def decode(self, x: Tensor, w: Tensor | None) -> Tensor:
+        """The tracked state as working channels."""
+        lift, operator = self.lift, self.operator
+        if self.settings.forecaster == "flow":
+            return x if lift.embedding.is_identity else times_each(self.dynamics.regressors(x, w), operator.readout)
+        if lift.decoder is not None:
+            return lift.decoder(times_each(x, operator.projector))
+        readout = map_regressors(operator.projector, operator.readout, lift.bilinear)
+        return times_each(with_inputs(x, w, lift.bilinear), readout)
+
+    @cached_property
+    def _filter(self) -> tuple[Tensor, Tensor, float]:
+        """A root of the measurement covariance, the process covariance in its units, and the memory in samples."""
+        measurement = self.noise.measurement / self.scale / self.scale[:, None]
+        identity = torch.eye(len(self.scale), dtype=self.scale.dtype, device=self.scale.device)
+        level = measurement.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
+        # Differences cannot see the smooth noise of delay coordinates; it is about equal in all of them.
+        shape = measurement if self.lift.span == 1 else level * identity * (self.scale.mean() / self.scale) ** 2
+        root = self.scale[:, None] * torch.linalg.cholesky_ex(shape + (1e-6 * level + 1e-18) * identity).L
+        process = identity.expand_as(root) * self.dt / min(max(self.settings.memory, self.dt / 8), 1e7 * self.dt) ** 2
+        if self.settings.process_noise:
+            inverse = torch.linalg.inv_ex(root).inverse
+            process = process + inverse @ self.noise.process @ inverse.mT
+        rates = torch.linalg.eigvalsh(process.nan_to_num(0.0, 0.0, 0.0))[:, len(self.scale) // 2]
+        return root, process, float(rates.median().clamp_min(1e-300) * self.dt) ** -0.5
+
+    @cached_property
+    def _relative_noise(self) -> float:
+        """Both noises over one radian of the motion, as a share of the state's spread."""
+        variance = (self.noise.measurement + self.noise.process / self.rate).diagonal(dim1=-2, dim2=-1)
+        return float((variance / self.scale.square()).nan_to_num(0.0).mean().sqrt())
+
+    def block(self, samples: int) -> int:
+        """Samples in a node, when ``samples`` are at hand."""
+        # The error of a block grows like the fourth power of its angle, and must stay well below the noise.
+        angle = min(STEP_ANGLE, max(STEP_ANGLE / 8, self._relative_noise**0.25))
+        return max(1, int(min(angle / (self.rate * self.dt), self._filter[2] / 3, samples / 8)))
+
+    def reach(self, most_nodes: int = 2048) -> int:
+        """How many of the latest states have a say in the last one."""
+        memory = self._filter[2]
+        if memory < 0.3:
+            return 1
+        block = self.block(1 << 40)
+        return block * min(most_nodes, max(32, math.ceil(8 * memory / block)))
+
+    def nodes(self, z: Tensor) -> tuple[Tensor, Tensor, int]:
+        """States ``([B,] O, T, n)`` as nodes ``(B, O, K, ·)``, with their times ``(1, K)`` and their block length."""
+        block = self.block(z.shape[-2])
+        count = z.shape[-2] // block
+        nodes = self.observe(z.reshape(-1, *z.shape[-3:])[:, :, -count * block :]).unflatten(2, (count, block)).mean(3)
+        if block > 1:
+            # The mean of a block lies off its centre by the curvature, which the neighbours give.
+            bend = nodes.diff(2, dim=2)
+            first, last = 2 * bend[:, :, :1] - bend[:, :, 1:2], 2 * bend[:, :, -1:] - bend[:, :, -2:-1]
+            nodes = nodes - torch.cat([first, bend, last], 2) * (1 - block**-2) / 24
+        times = torch.arange(1 - count, 1, dtype=z.dtype, device=z.device) * block - (block - 1) / 2
+        return nodes.expand(len(self.operator.drift), -1, -1, -1), self.dt * times[None], block
+
+    def chain(
+        self,
+        nodes: Tensor,
+        times: Tensor,
+        block: int,
+        around: Tensor,
+        forcing: Forcing | None,
+        sensitive: bool = False,
+    ) -> tuple[Chain, Tensor]:
+        """The filter for deviations from the path ``around``, and the root that takes them to state units.
+
+        With ``sensitive``, further right-hand sides hold the derivatives by every drift coefficient.
+        """
+        root, process, _ = self._filter
+        root, duration = root[:, None] / block**0.5, block * self.dt
+        inverse = torch.linalg.inv_ex(root).inverse
+        moved, A = self.dynamics.linearised_step(
+            around[:, :, :-1], times[:, :-1], duration, self.rate, forcing, self.scale
+        )
+        c, y = (moved - around[:, :, 1:])[..., None], (nodes - around)[..., None]
+        if sensitive:
+            terms = self.dynamics.regressors(around, inputs_at(forcing, times))[..., None, :, None]
+            identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+            pushes = duration / 2 * (terms[:, :, :-1] * A[..., None, :] + terms[:, :, 1:] * identity[:, None])
+            c = torch.cat([c, pushes.flatten(-2)], -1)
+            y = torch.nn.functional.pad(y, (0, c.shape[-1] - 1))
+        A, c, y = (part.movedim(2, 0) for part in (A, c, y))
+        return Chain(inverse @ A @ root, inverse @ c, process[:, None] * duration * block, inverse @ y), root
+
+    def smoothed(self, nodes: Tensor, times: Tensor, block: int, forcing: Forcing | None, passes: int) -> Tensor:
+        """The most likely path through ``nodes``, after that many linearisations."""
+        path = nodes
+        for _ in range(passes if nodes.shape[2] > 1 and self.reach() > 1 else 0):
+            chain, root = self.chain(nodes, times, block, path, forcing)
+            better = path + (root @ chain.solve()[0])[..., 0].movedim(0, 2)
+            path = torch.where(better.isfinite().all((2, 3), keepdim=True), better, path)
+        return path
+
+    def state(self, z: Tensor, forcing: Forcing | None, *, careful: bool = True) -> tuple[Tensor, Tensor, float]:
+        """The last node's state ``(B, O, ·)`` given states ``([B,] O, T, n)``; its covariance; and its time."""
+        nodes, times, block = self.nodes(z[..., -self.reach() :, :])
+        if nodes.shape[2] == 1:
+            return nodes[:, :, 0], self.noise.measurement[:, None], float(times[0, -1])
+        around = self.smoothed(nodes, times, block, forcing, int(careful and self.dynamics.terms is not None))
+        chain, root = self.chain(nodes, times, block, around, forcing)
+        shift, covariance = chain.last()
+        return around[:, :, -1] + (root @ shift)[..., 0], root @ covariance @ root.mT, float(times[0, -1])
+
+    def forecast(
+        self,
+        x: Tensor,
+        start: float,
+        leads: Tensor,
+        forcing: Forcing | None,
+        control: StepControl | None = None,
+    ) -> Tensor:
+        """From states ``(B, O, ·)`` at time ``start`` to working channels ``(B, O, len(leads), c)``."""
+        shifted = forcing and replace(forcing, start=forcing.start - start)
+        control = control or StepControl(tolerance=min(1e-5, max(2e-7, 2e-3 * self._relative_noise)))
+        path = self.dynamics.advance(x, leads - start, shifted, self.rate, self.scale, control)
+        return self.decode(path, inputs_at(forcing, leads[None]))
+
+    def denoise(self, z: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
+        """Working channels ``(len(at), c)`` at times ``at`` ≤ 0 within states ``(T, n)``, for a batch of one."""
+        nodes, times, block = self.nodes(z[None])
+        path = self.smoothed(nodes, times, block, forcing, 1 if self.dynamics.terms is None else 2)
+        if path.shape[2] == 1:
+            return self.forecast(path[:, :, 0], float(times[0, 0]), at, forcing)[0, 0]
+        slopes = self.dynamics.field(path, inputs_at(forcing, times))
+        return self.decode(hermite(times[None], path, slopes, at[None, None]), inputs_at(forcing, at[None]))[0, 0]

@@ -1,0 +1,60 @@
+"""Sample paths of the fitted SDE, through torchsde."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.interpolation import interpolate
+from ..estimation.noise import covariance_root
+from ..forecasters.dynamics import Forcing, inputs_at
+from .engine import Engine
+
+# The Euler-Maruyama step, in radians of the motion. Its bias in a decay rate is about half of this.
+STEP_ANGLE = 0.005
+MOST_STEPS = 1_000_000
+
+
+class _FittedSDE(torch.nn.Module):
+    noise_type = "general"
+    sde_type = "ito"
+
+    def __init__(self, engine: Engine, forcing: Forcing | None) -> None:
+        super().__init__()
+        self.engine, self.forcing = engine, forcing
+
+    def f(self, t: Tensor, z: Tensor) -> Tensor:
+        w = inputs_at(self.forcing, t.reshape(1, 1))
+        return self.engine.flow.dynamics.field(z[None, :, None], w)[0, :, 0]
+
+    def g(self, t: Tensor, z: Tensor) -> Tensor:
+        diffusion = self.engine.diffusion
+        root = covariance_root(diffusion(z.nan_to_num(0.0, 0.0, 0.0) if diffusion.degree else z[:1]))
+        return root.expand(len(z), -1, -1)
+
+
+def sample_paths(engine: Engine, z: Tensor, paths: int, times: Tensor, forcing: Forcing | None, seed: int) -> Tensor:
+    """Paths from states ``(O, n)``, at rising ``times`` ≥ 0: working channels ``(paths * O, T, c)``."""
+    import torchsde
+
+    z = z.repeat(paths, 1)
+    if forcing is not None and len(forcing.values) > 1:
+        forcing = replace(forcing, values=forcing.values.repeat(paths, 1, 1))
+    tracker = engine.flow
+    gaps = times.diff(prepend=times.new_zeros(1))
+    spacing = float(gaps[gaps > 0].median())
+    # torchsde draws straight lines between its steps, so the step divides the spacing of the times.
+    step = spacing / math.ceil(spacing * tracker.rate / STEP_ANGLE)
+    steps = math.ceil(float(times[-1]) / step - 1e-6)
+    if steps > MOST_STEPS:
+        raise ValueError(f"These times need {steps} steps, past the limit of {MOST_STEPS}. Sample a shorter stretch.")
+    marks = torch.cat([times.new_zeros(1), (times / step).round().clamp(1, steps)]).unique() * step
+    with torch.device(z.device):
+        # Without dt the Brownian tree can hang, and only entropy seeds it.
+        brownian = torchsde.BrownianInterval(
+            0.0, (steps + 1) * step, size=z.shape, dtype=z.dtype, device=z.device, entropy=seed, dt=step
+        )
+        path = torchsde.sdeint(_FittedSDE(engine, forcing), z, marks, bm=brownian, method="euler", dt=step)
+    path = interpolate(marks, path.transpose(0, 1), times, 2)
+    return tracker.decode(path[None], inputs_at(forcing, times[None]))[0]

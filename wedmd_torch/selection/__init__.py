@@ -1,1 +1,0 @@
-"""From samples to a model: candidates, their validation, and the final fit."""

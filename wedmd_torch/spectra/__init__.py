@@ -1,0 +1,1 @@
+"""Eigenvalues and eigenfunctions, and how far each can be trusted."""

@@ -1,0 +1,92 @@
+"""Eigenvalues and eigenfunctions of a generator, and how far each can be trusted."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.record import Record
+from ..estimation.lift import Lift
+from ..estimation.operator import Operator
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """``eigenvalues`` ``(r,)``, largest real part first, and unit right ``vectors`` ``(r, r)``."""
+
+    eigenvalues: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, generator: Tensor) -> "Spectrum":
+        """Decompose ``generator`` ``(r, r)``. Conjugates are neighbours, the positive frequency first."""
+        values, vectors = torch.linalg.eig(generator)
+        order = cls.order(values)
+        return cls(values[order], vectors[:, order])
+
+    @staticmethod
+    def order(values: Tensor) -> Tensor:
+        """The indices that sort eigenvalues, which ``eig`` returns in no order."""
+        order = values.imag.argsort(descending=True, stable=True)
+        order = order[values.imag[order].abs().argsort(stable=True)]
+        return order[values.real[order].argsort(descending=True, stable=True)]
+
+    def expand(self, coefficients: Tensor, kept: Tensor | None = None) -> Tensor:
+        """Least-squares weights of the (``kept``) eigenfunctions in the functions ``s @ coefficients``."""
+        vectors = self.vectors if kept is None else self.vectors[:, kept]
+        return torch.linalg.pinv(vectors, rtol=1e-13) @ coefficients.to(vectors.dtype)
+
+    def residuals(self, operator: Operator, mass: float) -> Tensor:
+        """‖(D + λG)w‖ / ‖Gw‖ for each mode, per unit time. Integration has averaged the noise out of it."""
+        moment = operator.residual.to(self.vectors.dtype) @ self.vectors
+        return (self.vectors.conj() * moment).sum(0).real.clamp_min(0).sqrt() / mass
+
+    def imposed(self, operator: Operator, eigenvalues: Tensor) -> Operator:
+        """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""
+        change = (self.vectors * (eigenvalues - self.eigenvalues)) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
+        shift = torch.nn.functional.pad(
+            operator.basis @ change.real, (0, 0, 0, len(operator.rates) - len(operator.basis))
+        )
+        return replace(
+            operator, rates=operator.rates + shift, coefficients=operator.coefficients + shift @ operator.projector
+        )
+
+
+def mode_errors(spectrum: Spectrum, operator: Operator, lift: Lift, record: Record) -> Tensor:
+    """The paper's error of each mode: ‖φ(y_j) − φ(y_0) exp(λ t_j)‖ / ‖φ(y_j)‖, pooled over the segments."""
+    weights = (operator.unblur @ operator.basis).to(spectrum.vectors.dtype) @ spectrum.vectors
+    missed, total = torch.zeros_like(spectrum.eigenvalues.real), torch.zeros_like(spectrum.eigenvalues.real)
+    for segment in record.segments:
+        if len(segment) <= lift.span:
+            continue
+        first, done = None, 0
+        for z in lift.of(segment).z.split(1 << 13):
+            lifted = lift.observables(z)
+            values = torch.complex(lifted @ weights.real, lifted @ weights.imag)
+            first = values[0] if first is None else first
+            times = record.dt * torch.arange(done, done + len(z), dtype=z.dtype, device=z.device)
+            missed += _power(values - first * torch.exp(times[:, None] * spectrum.eigenvalues))
+            total += _power(values)
+            done += len(z)
+    return (missed / total).sqrt().nan_to_num(nan=torch.inf, posinf=torch.inf)
+
+
+def _power(values: Tensor) -> Tensor:
+    return (values.real.square() + values.imag.square()).sum(0)
+
+
+def spectral_distance(noisy: Iterable[Any], clean: Iterable[Any]) -> float:
+    """The paper's d_S: the largest distance from an eigenvalue in ``noisy`` to its nearest in ``clean``.
+
+    Both are vectors of complex eigenvalues per unit time, of any lengths. The distance is not symmetric.
+    """
+    first, second = (
+        np.asarray(x.detach().cpu().resolve_conj() if isinstance(x, Tensor) else x, dtype=complex)
+        for x in (noisy, clean)
+    )
+    if first.ndim != 1 or second.ndim != 1 or not first.size or not second.size:
+        raise ValueError(f"The spectra must be non-empty vectors, got shapes {first.shape} and {second.shape}.")
+    return float(np.abs(first[:, None] - second).min(1).max())
