@@ -1,10 +1,10 @@
-"""The formulas that scripts/reproduce_paper.py sets beside the paper's claims."""
+"""The formulas that scripts/benchmarks/paper sets beside the paper's claims."""
 
 import pytest
 import torch
 
 import wedmd_torch as wk
-from scripts.paper import linear, setting
+from scripts.benchmarks.paper import linear, setting
 from wedmd_torch.systems import Linear, simulate
 
 

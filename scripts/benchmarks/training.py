@@ -1,0 +1,63 @@
+"""Train the shipped experiments from several seeds, and print their scores.
+
+    python scripts/benchmarks training [--experiments van_der_pol] [--seeds 3] [--set KEY=VALUE ...]
+
+Each run is ``wedmd train experiment=NAME seed=N``. The seed fixes the data, the first weights and the test
+starts. The error is the run's ``test_error``: the relative L2 error of ``linear`` forecasts from 64 unseen
+clean starts over t ≤ 10, against the true orbits less their mean.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import statistics
+import tempfile
+from pathlib import Path
+
+import wedmd_torch as wk
+from wedmd_torch import cli
+
+KNOWN_EIGENVALUES = {"slow_manifold": (-0.05, -0.1, -1.0)}
+
+
+def train(*overrides):
+    """Run ``wedmd train``, and return its metrics and its model."""
+    output = io.StringIO()
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
+            status = cli.main(["train", *overrides, f"output_dir={folder}"])
+        if status:
+            raise SystemExit(output.getvalue())
+        return json.loads(Path(folder, "metrics.json").read_text()), wk.load(Path(folder, "model.safetensors"))
+
+
+def summary(values, digits=3):
+    """The median, and each value in brackets."""
+    each = ", ".join(f"{value:.{digits}g}" for value in values)
+    return f"{statistics.median(values):.{digits}g}" + (f" ({each})" if len(values) > 1 else "")
+
+
+def report(label, runs):
+    metrics, models = zip(*runs, strict=True)
+    kind = "test_error" if "test_error" in metrics[0] else "validation_error"
+    seconds = statistics.median(m["training"]["seconds"] for m in metrics)
+    size = len(models[0].generator)
+    print(f"{label}: {size} observables, {kind} {summary([m[kind] for m in metrics])}, {seconds:.0f} s", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--experiments", nargs="+", default=["van_der_pol", "pendulum_sensors", "slow_manifold"])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
+    arguments = parser.parse_args()
+    for name in arguments.experiments:
+        commands = [[f"experiment={name}", f"seed={seed}", *arguments.set] for seed in range(arguments.seeds)]
+        runs = [train(*command) for command in commands]
+        report(name, runs)
+        for truth in KNOWN_EIGENVALUES.get(name, ()):
+            nearest = [min(model.eigenvalues.tolist(), key=lambda z: abs(z - truth)) for _, model in runs]
+            print(f"  eigenvalue {truth}: {summary([z.real for z in nearest], 5)}")
+        if len(runs[0][1].names) == 2:
+            report("  monomials of total degree 5", [train(*c, "dictionary=monomial") for c in commands])
