@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .checks import to_double
+from .components import Components
 
-# Past this many channels, the fit works on principal components, and on at most the second many.
+# Past this many channels, the fit works on those directions that are not noise, and on at most the second many.
 MAX_PLAIN_CHANNELS = 12
 MAX_COMPONENTS = 40
 
@@ -39,23 +40,30 @@ class Channels:
 
     @classmethod
     def standardised(cls, samples: Tensor, *, reduce: bool = True) -> "Channels":
-        """Channels of unit variance, less those that are constant or follow linearly from the others."""
+        """Channels of unit variance, less those that are constant or follow linearly from the others.
+
+        With ``reduce``, many channels that share their signal give way to its principal components.
+        """
         plain = cls.as_given(samples)
         rounding = 4 * torch.finfo(samples.dtype).eps * plain.center.abs()
         varies = (plain.scale > rounding) & (samples.amax(0) > samples.amin(0))
         gain = torch.where(varies, plain.scale.reciprocal(), 0.0)
         standard = (to_double(samples) - plain.center) * gain
-        principal = reduce and int(varies.sum()) > MAX_PLAIN_CHANNELS
-        if principal:
-            encoder = _principal_components(standard)
-            decoder = torch.linalg.pinv(encoder)
-        else:
+        columns, components = varies.nonzero().flatten(), None
+        if reduce and len(columns) > MAX_PLAIN_CHANNELS:
+            components = Components.of(standard[:, columns])
+            if (own := components.own_channels()) is not None:
+                columns, components = columns[own[:MAX_COMPONENTS]], None
+        if components is None:
             tolerance = (rounding * gain + 8 * torch.finfo(samples.dtype).eps).clamp(1e-9, 1e-3)
-            chosen = _independent_columns(standard, tolerance)
-            encoder = torch.eye(len(gain), dtype=gain.dtype, device=gain.device)[:, chosen]
+            chosen = columns[_independent_columns(standard[:, columns], tolerance)]
+            encoder = (torch.arange(len(gain), device=gain.device)[:, None] == chosen).to(gain.dtype)
             decoder = torch.linalg.pinv(standard[:, chosen]) @ standard
-            decoder[:, chosen] = encoder[chosen]
+            decoder[:, chosen] = encoder.new_ones(len(chosen)).diag()
+        else:
+            encoder, decoder = _principal_maps(components, columns, standard)
         left = (standard - standard @ encoder @ decoder).square().mean(0) * plain.scale.square()
+        principal = components is not None
         return cls(plain.center, plain.scale, left, gain[:, None] * encoder, decoder * plain.scale, principal)
 
     @property
@@ -106,23 +114,13 @@ def _independent_columns(standard: Tensor, tolerance: Tensor) -> list[int]:
     return chosen
 
 
-def _principal_components(standard: Tensor) -> Tensor:
-    """Directions ``(d, c)`` that stand clear of the noise, scaled so that the first has unit variance."""
-    rows, columns = standard.shape
-    wide = columns > rows
-    power, vectors = torch.linalg.eigh(standard @ standard.T if wide else standard.T @ standard)
-    values, vectors = power.flip(0).clamp_min(0).sqrt(), vectors.flip(1)[:, :MAX_COMPONENTS]
-    # The threshold of Gavish and Donoho (2014) for an unknown noise level.
-    ratio = min(rows, columns) / max(rows, columns)
-    threshold = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * values.median()
-    # That assumes that most directions are noise. A smooth component is signal however small it is.
-    series = vectors if wide else standard @ vectors / values[:MAX_COMPONENTS].clamp_min(1e-300)
-    smooth = (series[1:] * series[:-1]).sum(0).abs() > 0.5
-    leading = values[:MAX_COMPONENTS]
-    clear = ((leading > threshold) | smooth) & (leading > 1e-6 * values[0])
-    rank = int(clear.nonzero()[-1]) + 1 if bool(clear.any()) else 1
-    directions = standard.T @ vectors[:, :rank] / values[:rank] if wide else vectors[:, :rank]
-    return signed(directions) * rows**0.5 / values[0]
+def _principal_maps(components: Components, columns: Tensor, standard: Tensor) -> tuple[Tensor, Tensor]:
+    """The encoder and decoder of the leading ``components`` of these ``columns``. The first has unit variance."""
+    sizes, shapes = components.sizes[:MAX_COMPONENTS], components.shapes[:, :MAX_COMPONENTS]
+    unit = (signed(shapes) * shapes).sum(0).sign() * sizes[0] / len(standard) ** 0.5
+    encoder, decoder = (standard.new_zeros(standard.shape[1], len(sizes)) for _ in range(2))
+    encoder[columns], decoder[columns] = components.encoder[:, :MAX_COMPONENTS] * sizes / unit, shapes * unit
+    return encoder, decoder.T
 
 
 def signed(directions: Tensor) -> Tensor:
