@@ -9,6 +9,7 @@ import torch
 import wedmd_torch as wk
 from wedmd_torch import systems, training
 from wedmd_torch.cli import main
+from wedmd_torch.data.files import read_recording
 
 run = systems.simulate(
     systems.Linear([[-0.1, 1.0], [-1.0, -0.1]], start_range=1.0),
@@ -103,5 +104,6 @@ trainer.devices=1 trainer.precision=32 refit.forecaster=linear seed=0 output_dir
 """
 for command in commands.split("\n\n"):
     assert main(command.split()) == 0, command
+assert read_recording("paths.csv", columns=["x2"]).names == ["x2"]
 assert json.loads(Path("fitted/metrics.json").read_text())["holdout"]["score"] < 0.1
 assert Path("ahead/forecast.csv").read_text().startswith("time") and Path("trained/checkpoints/best.ckpt").is_file()

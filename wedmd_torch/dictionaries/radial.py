@@ -26,6 +26,7 @@ class RBFDictionary(nn.Module):
             raise ValueError(f"{len(points)} centers are more than the limit of {MAX_TERMS}.")
         if not all_finite(points):
             raise ValueError("centers hold NaN or inf.")
+        self.state_dim = points.shape[1]
         self.width = positive("width", width)
         self.centers: Tensor
         self.register_buffer("centers", points)

@@ -7,10 +7,8 @@ consecutive windows, or several whole trajectories.
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..data.record import Record
-from ..spectra.spectrum import Spectrum
 from ..weak import Windows
 from .factors import row_pieces
 from .lift import Lift, map_regressors
@@ -53,11 +51,3 @@ def replicates(record: Record, lift: Lift, windows: Windows, operator: Operator,
         rates=operator.rates + rates,
         drift=operator.drift + drift,
     )
-
-
-def eigenvalue_errors(spectrum: Spectrum, operator: Operator, scattered: Operator) -> Tensor:
-    """Standard errors ``(r, 2)`` of the real and imaginary parts, from first-order perturbations."""
-    change = (scattered.generator - operator.generator).to(spectrum.vectors.dtype)
-    left = torch.linalg.pinv(spectrum.vectors, rtol=1e-13)
-    shifts = (left @ change * spectrum.vectors.T).sum(-1)
-    return torch.view_as_real(shifts).square().mean(0).sqrt()

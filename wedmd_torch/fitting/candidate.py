@@ -15,9 +15,11 @@ from ..estimation.factors import WeakRows
 from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness, blur
 from ..estimation.operator import Operator, estimate
+from ..forecasters.base import Forecaster
 from ..forecasters.fitted import Settings
 from ..spectra.spectrum import Spectrum, mode_errors
 from ..weak import Windows
+from .keywords import Options
 from .refinement import refined_eigenvalues
 
 
@@ -43,7 +45,18 @@ class Candidate:
     unblurred: bool = False
     penalty: float = 0.0
 
-    def with_settings(self, **changes: float | bool | str) -> "Candidate":
+    @classmethod
+    def usual(
+        cls, options: Options, lift: Lift, windows: Windows, forecaster: type[Forecaster], sde: bool
+    ) -> "Candidate":
+        """The candidate with the settings that suit ``forecaster``, on data that are or are not those of an ``sde``."""
+        settings = forecaster.usual_settings(lift, windows)
+        if sde and windows.instrument and lift.span == 1:
+            settings = Settings(forecaster, math.inf, process_noise=True)
+        unblurred = options.dictionary is None or windows.instrument > 0
+        return cls(lift, windows, settings, max_mode_error=options.max_mode_error, unblurred=unblurred)
+
+    def with_settings(self, **changes: float | bool) -> "Candidate":
         """The same candidate with other ``settings``."""
         return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
 
@@ -87,6 +100,6 @@ class Candidate:
 
     def final_eigenvalues(self, eigenvalues: Tensor, kept: Tensor, record: Record) -> Tensor:
         """``eigenvalues``, with the kept ones refined if this is a refined modal candidate."""
-        if not (self.refined and self.settings.forecaster == "modal"):
+        if not (self.refined and self.settings.forecaster.selects_modes):
             return eigenvalues
         return refined_eigenvalues(eigenvalues, kept, self.settings, record, self.steady)

@@ -8,7 +8,7 @@ from ..data.record import Record
 from ..dictionaries import MonomialDictionary, PolynomialDictionary
 from ..estimation.factors import WeakRows
 from ..forecasters.fitted import RETAINED_VALUES, Fitted
-from ..forecasters.tracking import Tracker
+from ..forecasters.flow import StateTracker
 from ..spectra.spectrum import Spectrum
 from .candidate import Candidate
 from .diagnosis.pilot import Units
@@ -36,9 +36,9 @@ def finish(
         )
         raise ValueError(f"There is nothing to fit: {cause}.")
     scatter = None
-    if candidate.refined and candidate.settings.forecaster != "modal":
-        flow = replace(candidate.settings, forecaster="flow")
-        refined = refined_drift(Tracker.of(lift, operator.repeated(1), flow, windows, record, count), record)
+    if candidate.refined and not candidate.settings.forecaster.selects_modes:
+        tracker = StateTracker.of(lift, operator.repeated(1), candidate.settings, windows, record, count)
+        refined = refined_drift(tracker, record)
         if refined is not None:
             operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
     spectrum = Spectrum.of(operator.generator)
@@ -48,7 +48,7 @@ def finish(
         operator = spectrum.imposed(operator, eigenvalues)
         order = Spectrum.order(eigenvalues)
         spectrum, kept = Spectrum(eigenvalues[order], spectrum.vectors[:, order]), kept[order]
-    return Fitted(
+    fitted = Fitted(
         units.channels,
         units.inputs,
         lift,
@@ -62,13 +62,14 @@ def finish(
         truncated,
         scatter,
     )
+    return replace(fitted, stored=candidate.settings.forecaster.store(fitted))
 
 
 def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
     """The ``summary`` of a model, as far as the fit itself tells it."""
     lift, windows, settings, dt = fitted.lift, fitted.windows, fitted.settings, fitted.record.dt
     size, rank = fitted.operator.basis.shape
-    modal, causal = settings.forecaster == "modal", windows.instrument > 0
+    modal, causal = settings.forecaster.selects_modes, windows.instrument > 0
     name = type(lift.dictionary).__name__
     if isinstance(lift.dictionary, PolynomialDictionary):
         family = "monomials" if isinstance(lift.dictionary, MonomialDictionary) else name
@@ -84,7 +85,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "estimator": "causal" if causal else "least_squares",
         "instrument": windows.instrument * dt if causal else None,
         "gap": max(windows.gap, 0) * dt if causal else None,
-        "forecaster": settings.forecaster,
+        "forecaster": settings.forecaster.name,
         "memory": settings.memory if math.isfinite(settings.memory) else None,
         "kept_modes": int(fitted.kept.sum()) if modal else None,
         "trend_degree": settings.trend or None,
@@ -107,7 +108,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         warnings.append(
             f"No mode but a constant has an error below {candidate.max_mode_error:g}: the forecast is flat."
         )
-    if settings.forecaster != "flow" and (rate := _unseen_growth(fitted)):
+    if not settings.forecaster.uses_drift and (rate := _unseen_growth(fitted)):
         warnings.append(
             f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go "
             "wrong. Use a smaller dictionary, forecaster='flow', or leave more choices open."

@@ -16,8 +16,10 @@ from ..estimation.factors import factorise
 from ..estimation.lift import Lift
 from ..estimation.regression import RANK_TOLERANCE
 from ..forecasters.fitted import Fitted, Settings
+from ..forecasters.linear import Linear
+from ..forecasters.modal import Modal
 from ..model.model import About, KoopmanModel
-from ..model.storage.file import working_copy
+from ..model.storage.modules import working_copy
 from ..weak.windows import OVERLAP, TAU
 from . import verdict
 from .candidate import Candidate
@@ -155,10 +157,8 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
     kind = None if units.inputs else structureless(pilot.tested)
     validation, trials = None, []
     if folds is not None:
-        validation = Validation(
-            folds, units.channels.weights, options.horizon is not None, rules.tolerance, pilot.samples
-        )
-        replaceable = options.dictionary is None and options.allows("modal") and not options.delays
+        validation = Validation(folds, units, options.horizon is not None, rules.tolerance, pilot.samples)
+        replaceable = options.dictionary is None and options.allows(Modal) and not options.delays
         if not (kind and replaceable and record.samples >= DECISIVE_SAMPLES):
             trials = search(Contest(pilot, rules, validation), progress)
             kind = None if trials and validation.skills(trials[0])[-2:].min() > DECISIVE_SKILL else kind
@@ -183,23 +183,23 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
 def _by_rule(rules: Rules) -> Candidate:
     """The candidate that the fixed choices name, with the plainest option for any that is open."""
     options, record = rules.options, rules.record
-    like = record.longest.values
+    like, forecaster = record.longest.values, options.forecaster or Linear
     span = (options.delays or 0) + 1
     dictionary = monomials(like.shape[1] * span, 1, like) if options.dictionary is None else options.dictionary
-    bilinear = options.dictionary is not None and options.forecaster != "flow" and span == 1
+    bilinear = options.dictionary is not None and span == 1 and not forecaster.uses_drift
     lift = Lift(
         dictionary,
         *embedding_for(dictionary, record, span - 1),
         bilinear and record.longest.inputs.shape[1] > 0,
     )
     windows = rules.windows(lift, record, rules.is_causal or options.estimator == "causal")
-    return rules.candidate(lift, windows, options.forecaster or "linear")
+    return rules.candidate(lift, windows, forecaster)
 
 
 def _naive(rules: Rules, kind: str) -> Candidate:
     """The mean for white noise, the last value for a random walk."""
     memory = math.inf if kind == "white noise" else rules.record.dt / 10
-    return replace(_by_rule(rules), settings=Settings("modal", memory), max_residual=-1.0)
+    return replace(_by_rule(rules), settings=Settings(Modal, memory), max_residual=-1.0)
 
 
 def _final(candidate: Candidate, data: Parsed, units: Units) -> tuple[Fitted, dict[str, Any]]:

@@ -6,7 +6,8 @@ from typing import Any
 from torch import nn
 
 from ..data.checks import count, fraction, one_of, positive
-from ..forecasters.fitted import FORECASTERS
+from ..forecasters.base import FORECASTERS, Forecaster
+from ..forecasters.modal import Modal
 from ..weak.windows import OVERLAP, TAU, Windows, whole_samples
 
 ESTIMATORS = ("least_squares", "causal")
@@ -25,7 +26,7 @@ class Options:
     overlap: float
     tau: float
     estimator: str | None
-    forecaster: str | None
+    forecaster: type[Forecaster] | None
     max_mode_error: float | None
     delays: int | None
     horizon: float | None
@@ -50,10 +51,11 @@ class Options:
         """Refuse values that are wrong alone or together."""
         estimator = one_of("estimator", estimator, ("auto", *ESTIMATORS))
         forecaster = one_of("forecaster", forecaster, ("auto", *FORECASTERS))
+        kind = FORECASTERS.get(forecaster)
         if max_mode_error is not None:
-            if forecaster not in ("auto", "modal"):
+            if kind and not kind.selects_modes:
                 raise ValueError(f"max_mode_error filters the modal forecaster, but forecaster={forecaster!r}.")
-            forecaster = "modal"
+            kind = kind or Modal
         if instrument is not None or gap is not None:
             if estimator == "least_squares":
                 raise ValueError("instrument and gap belong to the causal estimator, but estimator='least_squares'.")
@@ -67,7 +69,7 @@ class Options:
             fraction("overlap", overlap),
             fraction("tau", tau),
             None if estimator == "auto" else estimator,
-            None if forecaster == "auto" else forecaster,
+            kind,
             max_mode_error if max_mode_error in (None, float("inf")) else positive("max_mode_error", max_mode_error),
             None if delays is None else count("delays", delays),
             None if horizon is None else positive("horizon", horizon),
@@ -78,10 +80,11 @@ class Options:
     @property
     def is_complete(self) -> bool:
         """Whether nothing is left that held-out forecasts would have to choose."""
-        filtered = self.forecaster != "modal" or self.max_mode_error is not None
-        return self.dictionary is not None and self.support != "validation" and bool(self.forecaster) and filtered
+        if self.dictionary is None or self.forecaster is None or self.support == "validation":
+            return False
+        return self.max_mode_error is not None or not self.forecaster.selects_modes
 
-    def allows(self, forecaster: str) -> bool:
+    def allows(self, forecaster: type[Forecaster]) -> bool:
         """Whether ``forecaster`` may be chosen."""
         return self.forecaster in (None, forecaster)
 

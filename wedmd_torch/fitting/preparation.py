@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ..data.arguments import Parsed
 from ..data.channels import Channels
 from ..data.record import Record
+from ..forecasters.base import FORECASTERS
 from .diagnosis.pilot import Units
 from .keywords import Options
 from .lifts import MOST_FIXED_STACKED
@@ -42,8 +43,11 @@ def check_sizes(record: Record, options: Options) -> None:
             raise ValueError(
                 windows.too_short(samples, "the record" if len(record.segments) == 1 else "its longest stretch")
             )
-    if record.longest.inputs.shape[1] and options.forecaster == "modal":
-        raise ValueError("The modal forecaster cannot follow control inputs. Use forecaster='linear' or 'flow'.")
+    if record.longest.inputs.shape[1] and options.forecaster and not options.forecaster.takes_inputs:
+        able = " or ".join(repr(name) for name, kind in FORECASTERS.items() if kind.takes_inputs)
+        raise ValueError(
+            f"The {options.forecaster.name} forecaster cannot follow control inputs. Use forecaster={able}."
+        )
 
 
 def labels(data: Parsed, names: Sequence[str] | None, input_names: Sequence[str] | None) -> tuple[list[str], list[str]]:

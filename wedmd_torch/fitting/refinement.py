@@ -15,8 +15,8 @@ from torch import Tensor
 from ..data.record import Record, dense
 from ..estimation.operator import Operator
 from ..forecasters.amplitudes import Amplitudes, Modes, Nodes, distinct
-from ..forecasters.dynamics import Forcing
 from ..forecasters.fitted import Settings
+from ..forecasters.forcing import Forcing
 from ..forecasters.tracking import Tracker
 
 MOST_TRAJECTORIES = 16

@@ -1,12 +1,11 @@
 """Choices that follow from a rule, and need no held-out forecasts."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from ..data.record import Record
 from ..estimation.lift import Lift
-from ..forecasters.fitted import Settings
+from ..forecasters.base import Forecaster
 from ..weak import Windows
 from . import supports
 from .candidate import Candidate
@@ -61,13 +60,6 @@ class Rules:
         found = [self.instrumented(windows, lift) for windows in found] if causal else found
         return supports.least_mode_error(record, lift, found, self.tolerance) if len(found) > 1 else found[0]
 
-    def candidate(self, lift: Lift, windows: Windows, forecaster: str) -> Candidate:
+    def candidate(self, lift: Lift, windows: Windows, forecaster: type[Forecaster]) -> Candidate:
         """The candidate with the settings that suit ``forecaster`` when none were validated."""
-        if windows.instrument and lift.span == 1 and self.is_causal:
-            settings = Settings(forecaster, math.inf, process_noise=True)
-        elif forecaster == "modal":
-            settings = Settings(forecaster, math.inf)
-        else:
-            settings = Settings(forecaster, 2 * windows.support * (lift.span == 1), process_noise=True)
-        unblurred = self.options.dictionary is None or windows.instrument > 0
-        return Candidate(lift, windows, settings, max_mode_error=self.options.max_mode_error, unblurred=unblurred)
+        return Candidate.usual(self.options, lift, windows, forecaster, self.is_causal)

@@ -18,9 +18,11 @@ from ..estimation.factors import WeakRows, factorise
 from ..estimation.lift import Lift
 from ..estimation.pooling import gathered, in_process_group
 from ..estimation.regression import RANK_TOLERANCE
-from ..forecasters.fitted import FORECASTERS, RETAINED_VALUES, Settings
+from ..forecasters.base import FORECASTERS
+from ..forecasters.fitted import RETAINED_VALUES
+from ..forecasters.linear import Linear
 from ..model.model import About, KoopmanModel
-from ..model.storage.file import working_copy
+from ..model.storage.modules import working_copy
 from ..weak.windows import OVERLAP, TAU
 from . import verdict
 from .candidate import Candidate
@@ -142,12 +144,8 @@ class StreamingFit:
         data = replace(parse(like.new_zeros(2, like.shape[-1]), record.dt, None, None), record=record)
         names, _ = labels(data, self._names, None)
         units, _ = units_for(record, options, names, [])
-        causal, forecaster = self._windows.instrument > 0, options.forecaster or "linear"
-        memory = float("inf") if causal or forecaster == "modal" else 2 * self._windows.support
-        settings = Settings(forecaster, memory, process_noise=causal or forecaster != "modal")
-        candidate = Candidate(
-            self._lift, self._windows, settings, max_mode_error=options.max_mode_error, unblurred=causal
-        )
+        causal = self._windows.instrument > 0
+        candidate = Candidate.usual(options, self._lift, self._windows, options.forecaster or Linear, causal)
         truncated = record.samples < samples or bool(self._first)
         fitted = finish(candidate, factor, record, units, truncated, RANK_TOLERANCE[data.dtype])
         summary = account(fitted, candidate)

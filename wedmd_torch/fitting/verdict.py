@@ -6,9 +6,11 @@ import torch
 
 from ..data.record import Record
 from ..estimation.noise import Roughness, drift_echo, process_excess
+from ..forecasters.base import Forecaster, Request
 from ..forecasters.fitted import Fitted
-from ..forecasters.timeline import GivenInputs, recent
-from ..model.engine import Engine
+from ..forecasters.forcing import GivenInputs
+from ..forecasters.timeline import recent
+from ..forecasters.tracked import Tracked
 from .diagnosis.process_noise import ECHO_MARGIN, MATERIAL_BIAS, ProcessNoise
 from .keywords import Options
 from .search.validation import ROUGH_STEPS, Trial, Validation
@@ -28,15 +30,17 @@ def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
     while len(segments[-1]) < fitted.lift.span:
         segments.pop()
     positions = segments[-1].end - 1 + torch.linspace(1, steps, 64, dtype=torch.float64, device=fitted.kept.device)
-    engine = Engine(fitted)
-    if engine.is_tracked(segments):
-        mean = GivenInputs(positions, positions.new_zeros(len(positions), segments[-1].inputs.shape[1]))
-        z, forcing = recent(engine.tracker, segments[-1], steps, mean, [])
-        x, _, start = engine.tracker.state(z, forcing, careful=False)
-        leads = (positions - segments[-1].end + 1) * fitted.record.dt
-        forecast = engine.tracker.forecast(x, start, leads, forcing, ROUGH_STEPS)
+    forecaster = Forecaster.of(fitted)
+    mean = GivenInputs(positions, positions.new_zeros(len(positions), segments[-1].inputs.shape[1]))
+    request = Request(segments, positions, mean)
+    if isinstance(forecaster, Tracked) and forecaster.is_tracked(request):
+        z, forcing = recent(forecaster.tracker, segments[-1], steps, mean, [])
+        x, _, start = forecaster.tracker.state(z, forcing, careful=False)
+        forecast = forecaster.tracker.forecast(
+            x, start, (positions - request.last) * fitted.record.dt, forcing, ROUGH_STEPS
+        )
     else:
-        forecast = engine.along(segments, positions, None)
+        forecast = forecaster.along(request)
     change = (forecast - segments[-1].values[-1]).square() @ fitted.channels.weights
     return float(change.mean()) <= LARGEST_CHANGE**2 * largest_change
 

@@ -1,4 +1,4 @@
-"""The ``modal`` forecaster: a sum of the kept exponentials, with amplitudes fitted to many samples.
+"""Amplitudes of given exponentials, fitted to many samples.
 
 Here time is counted in samples, and eigenvalues are per sample. Samples are ``(O, T, c)`` with NaN where there
 are none; each of the O windows and each channel has its own amplitudes.

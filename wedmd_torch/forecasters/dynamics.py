@@ -10,54 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..data.interpolation import interpolate
 from ..estimation.lift import with_inputs
+from .forcing import STEP_ANGLE, Forcing, inputs_at
 from .propagation import exponential, propagators
-
-# The largest Runge-Kutta step of fixed size, in radians of the motion.
-STEP_ANGLE = 0.25
-
-
-@dataclass(frozen=True)
-class Forcing:
-    """Input terms ``values`` ``([B,] O or 1, T, m)`` at times ``start``, ``start + step``, ….
-
-    ``resolution`` is the longest integration step that still follows them.
-    """
-
-    values: Tensor
-    start: float
-    step: float
-    resolution: float
-
-    REFINEMENT = 4
-
-    @classmethod
-    def through(cls, samples: Tensor, start: float, dt: float) -> "Forcing | None":
-        """A smooth input through ``samples`` ``(O, T, m)``; None if there are no inputs."""
-        if samples.shape[-1] == 0:
-            return None
-        if samples.shape[-2] == 1:
-            samples = torch.cat([samples, samples], -2)
-        fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
-        values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
-        rows = samples.flatten(0, -2)
-        pace = float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300))
-        return cls(values, start, dt / cls.REFINEMENT, dt * max(0.5, STEP_ANGLE / 2 / max(pace, 1e-12)))
-
-    def __call__(self, times: Tensor) -> Tensor:
-        """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
-        last = self.values.shape[-2] - 1
-        position = ((times - self.start) / self.step).nan_to_num(0.0).clamp(0, last)
-        index = position.long().clamp_max(last - 1)
-        rows = self.values.flatten(0, -2)
-        first = torch.arange(0, len(rows), last + 1, device=times.device).view(*self.values.shape[:-2], 1)
-        return torch.lerp(rows[first + index], rows[first + index + 1], (position - index)[..., None])
-
-
-def inputs_at(forcing: Forcing | None, times: Tensor) -> Tensor | None:
-    """``forcing(times)``, or None for a model without inputs."""
-    return None if forcing is None else forcing(times)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a fit leaves behind: plain data, from which everything else is computed on demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -11,7 +12,8 @@ from ..estimation.operator import Operator
 from ..spectra.spectrum import Spectrum
 from ..weak import Windows
 
-FORECASTERS = ("modal", "linear", "flow")
+if TYPE_CHECKING:
+    from .base import Forecaster
 
 # A model keeps this many values of its record, the latest ones, to denoise it and to continue it.
 RETAINED_VALUES = 1 << 22
@@ -22,14 +24,14 @@ class Settings:
     """How a forecast is started from noisy samples.
 
     Attributes:
-        forecaster: ``modal``, ``linear`` or ``flow``.
+        forecaster: the class that does it.
         memory: the time over which old samples lose their say in the state or the amplitudes. May be inf.
         process_noise: whether the measured process noise shortens that memory.
         trend: for ``modal``, the degree of a polynomial in time that stands beside the modes.
         autoregression: for ``modal``, the share of a long linear predictor in forecasts past the last sample.
     """
 
-    forecaster: str
+    forecaster: "type[Forecaster]"
     memory: float
     process_noise: bool = False
     trend: int = 0
@@ -55,6 +57,7 @@ class Fitted:
         truncated: whether the start of the record was let go.
         kept: ``(r,)``, the modes that pass the mode filter.
         drift_scatter: ``(B, F, n)``, draws around a drift that was refined on the trajectories.
+        stored: the forecaster's own tensors, as its ``stores`` declares them.
     """
 
     channels: Channels
@@ -70,3 +73,4 @@ class Fitted:
     truncated: bool
     drift_scatter: Tensor | None = None
     error_profile: ErrorProfile | None = None
+    stored: dict[str, Tensor] = field(default_factory=dict)

@@ -1,30 +1,31 @@
-"""The ``linear`` and ``flow`` forecasters: estimate a state from the recent samples, then move it on.
+"""Estimate a state from the recent samples, then move it on. A subclass says where that state lives.
 
-The two differ only in where the state lives. ``flow`` moves z by the drift; ``linear`` moves the observables
-by the generator. Samples are first averaged in blocks, the nodes, so the cost follows the dynamics and not the
-sampling rate. Shapes are those of ``dynamics``, and time 0 is the last sample.
+Samples are first averaged in blocks, the nodes, so the cost follows the dynamics and not the sampling rate.
+Shapes are those of ``dynamics``, and time 0 is the last sample.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from ..data.record import Record
-from ..dictionaries import MonomialDictionary
-from ..estimation.lift import Lift, map_regressors, with_inputs
+from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
-from .dynamics import STEP_ANGLE, Dynamics, Forcing, StepControl, hermite, inputs_at, times_each
+from .dynamics import Dynamics, StepControl, hermite
 from .filtering import Chain
 from .fitted import Settings
+from .forcing import STEP_ANGLE, Forcing, inputs_at
 
 
 @dataclass(frozen=True)
-class Tracker:
+class Tracker(ABC):
     """A batch of B operators, ready to forecast.
 
     Attributes:
@@ -51,12 +52,11 @@ class Tracker:
         windows: Windows,
         record: Record,
         count: float,
-    ) -> "Tracker":
+    ) -> Self:
         """Measure the noise and the pace of ``record``, on which ``count`` windows gave the batch ``operator``."""
         zero = operator.drift.new_zeros(())
         tracker = cls(lift, operator, settings, Noise(zero, zero), zero, 1.0, record.dt)
-        flow = settings.forecaster == "flow"
-        residual = operator.state_residual if flow else operator.residual
+        residual = tracker.residual
         samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
         signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
         states = [tracker.observe(signal.z[None]) for signal in signals]
@@ -64,37 +64,37 @@ class Tracker:
         step = max(1, sum(x.shape[1] for x in states) // 512) | 1
         x = torch.cat([state[:, ::step] for state in states], 1)
         w = torch.cat([signal.w[::step] for signal in signals])
-        scale = x.std(1).amax(0) if flow else x.new_ones(x.shape[-1])
-        scale = torch.where(scale > 1e-12 * x.abs().amax((0, 1)), scale, x.abs().amax((0, 1)).clamp_min(1.0))
-        speeds = (tracker.dynamics.field(x, w) / scale).square().mean(1).sqrt()
-        rate = float((speeds.amax(-1) if flow else speeds.square().mean(-1).sqrt()).nanmedian().nan_to_num(0.0))
+        scale, rates = tracker.pace(x, tracker.dynamics.field(x, w))
+        rate = float(rates.nanmedian().nan_to_num(0.0))
         rate = min(max(rate, 1 / (len(record.longest) * record.dt)), math.pi / record.dt)
         return replace(tracker, noise=noise, scale=scale, rate=rate)
 
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        if self.settings.forecaster == "flow":
-            dictionary = self.lift.dictionary
-            terms = dictionary.few if type(dictionary) is MonomialDictionary else dictionary
-            return Dynamics(self.operator.drift, terms, self.lift.bilinear)
-        return Dynamics(self.operator.reduced(self.lift.bilinear), None, self.lift.bilinear)
+    @property
+    def tracks_channels(self) -> bool:
+        """Whether the tracked state is the channels themselves, so that ``decode`` misses nothing."""
+        return False
 
+    @property
+    @abstractmethod
+    def residual(self) -> Tensor:
+        """The second moments ``(B, n, n)`` of the weak residual of the tracked state."""
+
+    @cached_property
+    @abstractmethod
+    def dynamics(self) -> Dynamics:
+        """How the tracked state moves."""
+
+    @abstractmethod
+    def pace(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        """``scale``, and a ``rate`` for each operator, from tracked states and their velocities ``(B, T, n)``."""
+
+    @abstractmethod
     def observe(self, z: Tensor, *, noisy: bool = True) -> Tensor:
         """States z ``(1, ..., n)`` as the tracked state, ``(B or 1, ..., ·)``."""
-        if self.settings.forecaster == "flow":
-            return z
-        basis = self.operator.unblur @ self.operator.basis if noisy else self.operator.basis
-        return times_each(self.lift.observables(z), basis)
 
+    @abstractmethod
     def decode(self, x: Tensor, w: Tensor | None) -> Tensor:
         """The tracked state as working channels."""
-        lift, operator = self.lift, self.operator
-        if self.settings.forecaster == "flow":
-            return x if lift.embedding.is_identity else times_each(self.dynamics.regressors(x, w), operator.readout)
-        if lift.decoder is not None:
-            return lift.decoder(times_each(x, operator.projector))
-        readout = map_regressors(operator.projector, operator.readout, lift.bilinear)
-        return times_each(with_inputs(x, w, lift.bilinear), readout)
 
     @cached_property
     def _filter(self) -> tuple[Tensor, Tensor, float]:

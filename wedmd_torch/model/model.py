@@ -1,12 +1,11 @@
 """The fitted model as users see it."""
 
 import copy
-import math
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,15 +13,20 @@ from torch import Tensor, nn
 from ..data.arguments import by_name, is_list_of_arrays
 from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, to_double
 from ..estimation.lift import with_inputs
+from ..forecasters.base import Forecaster, Request
 from ..forecasters.fitted import Fitted
+from ..forecasters.flow import Flow, StateTracker
+from ..forecasters.linear import linear_module
 from ..forecasters.propagation import LinearForecaster
 from . import description, requests
-from .engine import Engine
 from .equations import equations
 from .intervals import interval_offsets
+from .modes import ModeReport
 from .paths import sample_paths
 from .storage import file as storage
-from .storage.packing import moved, pack, unpack
+from .storage.conversion import flattened, moved, restored
+from .storage.migrations import migrated_state
+from .storage.schema import VERSION
 
 
 class Interval(NamedTuple):
@@ -89,8 +93,8 @@ class KoopmanModel(nn.Module):
 
     @property
     def forecaster(self) -> str:
-        """``"modal"``, ``"linear"`` or ``"flow"``."""
-        return self._fitted.settings.forecaster
+        """The name of the forecaster, such as ``"modal"``, ``"linear"`` or ``"flow"``."""
+        return self._fitted.settings.forecaster.name
 
     @property
     def generator(self) -> Tensor:
@@ -106,34 +110,32 @@ class KoopmanModel(nn.Module):
     @property
     def eigenvalue_errors(self) -> Tensor:
         """Standard errors ``(modes, 2)`` of the real and imaginary parts; NaN if the record is too short."""
-        return self._result(self._engine.eigenvalue_errors.clone())
+        return self._result(self._modes.eigenvalue_errors.clone())
 
     @property
     def frequencies(self) -> Tensor:
         """``(modes,)``, in cycles per unit time."""
-        return self.eigenvalues.imag.abs() / (2 * math.pi)
+        return self._result(self._modes.frequencies)
 
     @property
     def decay_times(self) -> Tensor:
         """``(modes,)``: the time in which a mode falls by e; inf if it does not decay."""
-        rates = -self._fitted.spectrum.eigenvalues.real
-        return self._result(torch.where(rates * self.dt > 1e-12, rates.reciprocal(), torch.inf))
+        return self._result(self._modes.decay_times)
 
     @property
     def modes(self) -> Tensor:
         """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, if the dictionary holds it."""
-        return self._result(self._engine.mode_shapes.clone())
+        return self._result(self._modes.shapes.clone())
 
     @property
     def mode_errors(self) -> Tensor:
         """The paper's relative error ``(modes,)`` of φ(y(t)) against φ(y(0)) exp(λt). Any noise raises it."""
-        return self._result(self._engine.mode_errors.clone())
+        return self._result(self._modes.errors.clone())
 
     @property
     def mode_residuals(self) -> Tensor:
         """‖(D + λG)w‖ / ‖Gw‖ ``(modes,)``, per unit time: the misfit of a mode with the noise averaged out."""
-        f = self._fitted
-        return self._result(f.spectrum.residuals(f.operator, f.windows.mass))
+        return self._result(self._modes.residuals)
 
     @property
     def kept(self) -> Tensor:
@@ -158,7 +160,7 @@ class KoopmanModel(nn.Module):
         z, leading = self._states(x, "x")
         w = requests.constant_inputs(f, self._inputs(u), leading)
         velocity = with_inputs(f.lift.observables(z), w, f.lift.bilinear) @ f.operator.drift
-        change = (self._engine.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
+        change = (self._flow.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
         return self._result(f.channels.decode_change(change).reshape(*leading, -1))
 
     def diffusion(self, x: Any) -> Tensor:
@@ -170,7 +172,7 @@ class KoopmanModel(nn.Module):
         z, leading = self._states(x, "x")
         covariance = self._engine.diffusion(z)
         if self._embedded:
-            jacobian = self._engine.readout_jacobian(z, requests.constant_inputs(f, None, leading))
+            jacobian = self._flow.readout_jacobian(z, requests.constant_inputs(f, None, leading))
             covariance = jacobian @ covariance @ jacobian.mT
         covariance = f.channels.decode_covariance(covariance)
         return self._result(covariance.reshape(*leading, *covariance.shape[-2:]).clone())
@@ -181,22 +183,7 @@ class KoopmanModel(nn.Module):
 
     def mode_table(self) -> list[dict[str, Any]]:
         """One row for each eigenvalue. ``amplitude`` is the mode's part of the signal, relative to its spread."""
-        errors, frequencies = self.eigenvalue_errors, self.frequencies
-        columns = {
-            "real": self.eigenvalues.real,
-            "imag": self.eigenvalues.imag,
-            "real_error": errors[:, 0],
-            "imag_error": errors[:, 1],
-            "frequency": frequencies,
-            "period": frequencies.reciprocal(),
-            "decay_time": self.decay_times,
-            "amplitude": self._engine.amplitudes,
-            "mode_error": self.mode_errors,
-            "residual": self.mode_residuals,
-            "kept": self.kept,
-        }
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
+        return self._modes.table()
 
     def forecast(
         self,
@@ -242,12 +229,10 @@ class KoopmanModel(nn.Module):
         parts = []
         for request in asked:
             mean = self._forecast(request)
-            if not request.has_state(self._fitted):
+            if not request.has_state(self.delays + 1):
                 parts.append((mean, mean, mean))
                 continue
-            below, above = interval_offsets(
-                self._engine, request.segments, request.positions, request.given, level, measurement_noise
-            )
+            below, above = interval_offsets(self._forecaster, request, level, measurement_noise)
             parts.append((mean, mean - below, mean + above))
         return Interval(*(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True)))
 
@@ -261,14 +246,8 @@ class KoopmanModel(nn.Module):
         windows, leading = requests.state_windows(f, by_name("x0", x0, self.names), "x0")
         at = requests.time_vector(f, times, None)
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
-        starts = f.channels.decode(windows)
-        if self.forecaster == "linear" and f.lift.span == 1 and forcing is None:
-            module, rows = self._engine.linear_forecaster(), max(1, (1 << 23) // len(f.kept) ** 2)
-            parts = [module(starts[:, 0], part) for part in at.split(rows)]
-            values = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        else:
-            values = f.channels.decode(self._engine.simulate(windows, at, forcing))
-        requests.announce_divergence(f, values, starts)
+        values = self._forecaster.simulate_decoded(windows, at, forcing)
+        requests.announce_divergence(f, values, f.channels.decode(windows))
         return self._result(values.reshape(*leading, *values.shape[1:]))
 
     def forward(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
@@ -287,7 +266,7 @@ class KoopmanModel(nn.Module):
         if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
-        values = f.channels.decode(sample_paths(self._engine, z, paths, at, forcing, count("seed", seed)))
+        values = f.channels.decode(sample_paths(self._engine, self._flow, z, paths, at, forcing, count("seed", seed)))
         requests.announce_divergence(f, values, to_double(as_tensor("x0", by_name("x0", x0, self.names)), z.device))
         return self._result(values.reshape(paths, *leading, *values.shape[1:]))
 
@@ -295,7 +274,7 @@ class KoopmanModel(nn.Module):
         """The ``linear`` forecaster as a float64 module ``(x0, times)`` for ``torch.compile`` or ``torch.export``."""
         if self.delays or self.input_names:
             raise ValueError("linear_forecaster needs a model without delays and without control inputs.")
-        return copy.deepcopy(self._engine.linear_forecaster())
+        return copy.deepcopy(linear_module(self._engine))
 
     def describe(self) -> str:
         """What was chosen, how well it validated, and any notes and warnings."""
@@ -312,12 +291,11 @@ class KoopmanModel(nn.Module):
         return self.describe()
 
     def get_extra_state(self) -> dict[str, Any]:
-        tensors: dict[str, Tensor] = {}
-        return {"fitted": pack(self._fitted, "", tensors), "tensors": tensors, "about": asdict(self._about())}
+        return {"version": VERSION, "stored": flattened(self._fitted, asdict(self._about()))}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        fitted = unpack(Fitted, state["fitted"], "", state["tensors"], self.dictionary)
-        KoopmanModel.__init__(self, fitted, About(**state["about"]), self._like.device)
+        fitted, about = restored(migrated_state(state), self.dictionary)
+        KoopmanModel.__init__(self, fitted, About(**about), self._like.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Casting the fit itself would round it, and would drop the imaginary parts of complex tensors.
@@ -329,11 +307,17 @@ class KoopmanModel(nn.Module):
         device = double_device(like.device)
         self._like = like
         self._fitted: Fitted = moved(fitted, device, self.dictionary.to(device))
-        self._engine = Engine(self._fitted)
+        self._forecaster = Forecaster.of(self._fitted)
+        self._engine, self._modes = self._forecaster.engine, ModeReport(self._forecaster)
+        self._drifting = Flow(self._engine)
 
     def _about(self) -> About:
         dtype = "float64" if self._like.dtype == torch.float64 else "float32"
         return About(self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata)
+
+    @property
+    def _flow(self) -> StateTracker:
+        return cast(StateTracker, self._drifting.tracker)
 
     @property
     def _embedded(self) -> bool:
@@ -352,7 +336,7 @@ class KoopmanModel(nn.Module):
         windows, leading = requests.state_windows(self._fitted, by_name(name, x, self.names), name)
         return self._fitted.lift.embedding(windows)[:, -1], leading
 
-    def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[requests.Request], bool]:
+    def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[Request], bool]:
         record, batched = self._fitted.record, self._batched
         if history is not None:
             record, batched = requests.history_record(
@@ -362,13 +346,13 @@ class KoopmanModel(nn.Module):
             raise ValueError("history_times and history_u describe history=, which was not given.")
         return requests.forecast_requests(self._fitted, record, times, self._inputs(u), self._epoch), batched
 
-    def _forecast(self, request: requests.Request) -> Tensor:
+    def _forecast(self, request: Request) -> Tensor:
         channels = self._fitted.channels
-        if not request.has_state(self._fitted):
+        if not request.has_state(self.delays + 1):
             message = f"A trajectory is shorter than the {self.delays + 1} samples of a state, so its forecast is NaN."
             warnings.warn(f"{message} Fit with fewer delays to forecast it.", FitWarning, stacklevel=4)
             return request.positions.new_full((len(request.positions), len(self.names)), torch.nan)
-        values = channels.decode(self._engine.along(request.segments, request.positions, request.given))
+        values = channels.decode(self._forecaster.along(request))
         extremes = [part for segment in request.segments for part in segment.values.double().aminmax(dim=0)]
         requests.announce_divergence(self._fitted, values, channels.decode(torch.stack(extremes)))
         return values

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..data.interpolation import interpolate
 from ..estimation.noise import covariance_root
-from ..forecasters.dynamics import Forcing, inputs_at
-from .engine import Engine
+from ..forecasters.engine import Engine
+from ..forecasters.forcing import Forcing, inputs_at
+from ..forecasters.tracking import Tracker
 
 # The Euler-Maruyama step, in radians of the motion. Its bias in a decay rate is about half of this.
 STEP_ANGLE = 0.005
@@ -20,13 +21,13 @@ class _FittedSDE(torch.nn.Module):
     noise_type = "general"
     sde_type = "ito"
 
-    def __init__(self, engine: Engine, forcing: Forcing | None) -> None:
+    def __init__(self, engine: Engine, tracker: Tracker, forcing: Forcing | None) -> None:
         super().__init__()
-        self.engine, self.forcing = engine, forcing
+        self.engine, self.tracker, self.forcing = engine, tracker, forcing
 
     def f(self, t: Tensor, z: Tensor) -> Tensor:
         w = inputs_at(self.forcing, t.reshape(1, 1))
-        return self.engine.flow.dynamics.field(z[None, :, None], w)[0, :, 0]
+        return self.tracker.dynamics.field(z[None, :, None], w)[0, :, 0]
 
     def g(self, t: Tensor, z: Tensor) -> Tensor:
         diffusion = self.engine.diffusion
@@ -34,14 +35,15 @@ class _FittedSDE(torch.nn.Module):
         return root.expand(len(z), -1, -1)
 
 
-def sample_paths(engine: Engine, z: Tensor, paths: int, times: Tensor, forcing: Forcing | None, seed: int) -> Tensor:
+def sample_paths(
+    engine: Engine, tracker: Tracker, z: Tensor, paths: int, times: Tensor, forcing: Forcing | None, seed: int
+) -> Tensor:
     """Paths from states ``(O, n)``, at rising ``times`` ≥ 0: working channels ``(paths * O, T, c)``."""
     import torchsde
 
     z = z.repeat(paths, 1)
     if forcing is not None and len(forcing.values) > 1:
         forcing = replace(forcing, values=forcing.values.repeat(paths, 1, 1))
-    tracker = engine.flow
     gaps = times.diff(prepend=times.new_zeros(1))
     spacing = float(gaps[gaps > 0].median())
     # torchsde draws straight lines between its steps, so the step divides the spacing of the times.
@@ -55,6 +57,6 @@ def sample_paths(engine: Engine, z: Tensor, paths: int, times: Tensor, forcing: 
         brownian = torchsde.BrownianInterval(
             0.0, (steps + 1) * step, size=z.shape, dtype=z.dtype, device=z.device, entropy=seed, dt=step
         )
-        path = torchsde.sdeint(_FittedSDE(engine, forcing), z, marks, bm=brownian, method="euler", dt=step)
+        path = torchsde.sdeint(_FittedSDE(engine, tracker, forcing), z, marks, bm=brownian, method="euler", dt=step)
     path = interpolate(marks, path.transpose(0, 1), times, 2)
     return tracker.decode(path[None], inputs_at(forcing, times[None]))[0]

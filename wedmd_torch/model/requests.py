@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,26 +10,13 @@ from torch import Tensor
 from ..data.arguments import as_times, by_name, has_time_index, is_list_of_arrays, parse
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
 from ..data.interpolation import interpolate
-from ..data.record import Record, Segment
-from ..forecasters.dynamics import Forcing
+from ..data.record import Record
+from ..forecasters.base import Request
 from ..forecasters.fitted import Fitted
-from ..forecasters.timeline import GivenInputs
+from ..forecasters.forcing import Forcing, GivenInputs
 
 # A forecast this many standard deviations from the mean of the data, and from its own start, has diverged.
 DIVERGED = 30.0
-
-
-@dataclass(frozen=True)
-class Request:
-    """One trajectory to forecast, at ``positions`` in steps since its start."""
-
-    segments: list[Segment]
-    positions: Tensor
-    given: GivenInputs | None
-
-    def has_state(self, fitted: Fitted) -> bool:
-        """Whether any segment fills a delay window."""
-        return max(map(len, self.segments)) >= fitted.lift.span
 
 
 def time_vector(fitted: Fitted, times: Any, epoch: int | None) -> Tensor:

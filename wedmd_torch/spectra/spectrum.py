@@ -55,6 +55,14 @@ class Spectrum:
         )
 
 
+def eigenvalue_errors(spectrum: Spectrum, operator: Operator, scattered: Operator) -> Tensor:
+    """Standard errors ``(r, 2)`` of the real and imaginary parts, from first-order perturbations."""
+    change = (scattered.generator - operator.generator).to(spectrum.vectors.dtype)
+    left = torch.linalg.pinv(spectrum.vectors, rtol=1e-13)
+    shifts = (left @ change * spectrum.vectors.T).sum(-1)
+    return torch.view_as_real(shifts).square().mean(0).sqrt()
+
+
 def mode_errors(spectrum: Spectrum, operator: Operator, lift: Lift, record: Record) -> Tensor:
     """The paper's error of each mode: ‖φ(y_j) − φ(y_0) exp(λ t_j)‖ / ‖φ(y_j)‖, pooled over the segments."""
     weights = (operator.unblur @ operator.basis).to(spectrum.vectors.dtype) @ spectrum.vectors

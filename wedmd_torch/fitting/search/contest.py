@@ -6,6 +6,11 @@ from dataclasses import replace
 
 from ...data.embedding import Embedding
 from ...estimation.lift import Lift
+from ...forecasters.base import Forecaster
+from ...forecasters.flow import Flow
+from ...forecasters.linear import Linear
+from ...forecasters.modal import Modal
+from ...forecasters.tracked import Tracked
 from ...weak import Windows
 from .. import supports
 from ..candidate import Candidate
@@ -27,7 +32,7 @@ class Contest:
         self.options, self.record = rules.options, pilot.searched
         self.channels = self.record.longest.values.shape[1]
         self.controlled = self.record.longest.inputs.shape[1] > 0
-        self.may_be_modal = self.options.allows("modal") and not self.controlled
+        self.may_be_modal = self.options.allows(Modal) and not self.controlled
         self.horizon = validation.folds.horizon * self.record.dt
         self.period = pilot.timescales.slow * self.record.dt
         self.training_samples = validation.folds.shortest_training
@@ -49,14 +54,14 @@ class Contest:
         dictionary = monomials(embedding.size(self.channels), order, self.record.longest.values)
         return Lift(dictionary, embedding, inputs or Embedding(), bilinear)
 
-    def candidate(self, lift: Lift, windows: Windows, forecaster: str, penalty: float) -> Candidate:
+    def candidate(self, lift: Lift, windows: Windows, forecaster: type[Forecaster], penalty: float) -> Candidate:
         """A candidate with the likeliest settings for its forecaster."""
         candidate = self.rules.candidate(lift, windows, forecaster)
         if self.rules.process_noise is not None and not (windows.instrument and lift.span == 1):
             penalty += penalties.BIASED
-        if windows.instrument and forecaster == "flow":
+        if windows.instrument and forecaster.uses_drift:
             penalty += penalties.NOT_THE_MEAN
-        if forecaster == "modal":
+        if forecaster.selects_modes:
             penalty += penalties.MODAL
             memory = max(self.horizon, lift.span * self.record.dt)
             candidate = candidate.with_settings(memory=memory, process_noise=False)
@@ -74,10 +79,11 @@ class Contest:
         found = [options.windows(self.record.dt, width) for width in widths]
         return [self.rules.instrumented(windows, lift) for windows in found] if causal else found
 
-    def integrator(self, order: int) -> str | None:
+    def integrator(self, order: int) -> type[Forecaster] | None:
         """The allowed forecaster that moves a polynomial model best. At order 1 the two are the same."""
-        wanted = ("linear", "flow") if order == 1 else ("flow", "linear")
-        return next(filter(self.options.allows, wanted), None)
+        if fixed := self.options.forecaster:
+            return None if fixed.selects_modes else fixed
+        return Linear if order == 1 else Flow
 
     @property
     def may_refine(self) -> bool:
@@ -88,7 +94,9 @@ class Contest:
         """``trial`` with the best settings of its forecaster."""
         if trial is None:
             return None
-        return self._modal(trial) if trial.candidate.settings.forecaster == "modal" else self._tracked(trial)
+        if not issubclass(trial.candidate.settings.forecaster, Tracked):
+            return trial
+        return self._modal(trial) if trial.candidate.settings.forecaster.selects_modes else self._tracked(trial)
 
     def _improved(self, trial: Trial, variants: Iterable[Candidate]) -> Trial:
         return self.best([trial, *variants]) or trial
@@ -101,7 +109,7 @@ class Contest:
             if longer is None or longer.errors[:, -1].mean() > 1.5 * trial.errors[:, -1].mean():
                 break
             trial = self.validation.ranked([trial, longer])[0]
-        uses_drift = candidate.settings.forecaster == "flow" or candidate.lift.is_affine
+        uses_drift = candidate.settings.forecaster.uses_drift or candidate.lift.is_affine
         if (
             self.may_refine
             and plain

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from ...data.embedding import Embedding
 from ...forecasters.fitted import Settings
+from ...forecasters.modal import Modal
 from . import penalties
 from .contest import Contest, with_trend
 from .families.delay_states import try_delays
@@ -42,8 +43,8 @@ def search(contest: Contest, progress: Callable[[str, float], None]) -> list[Tri
 def _try_without_modes(contest: Contest) -> None:
     """The mean, the last value, or a line: all that some records have to offer."""
     lift = contest.polynomial(1, Embedding())
-    plain = replace(contest.candidate(lift, contest.windows(lift)[0], "modal", penalties.NO_MODES), max_residual=-1.0)
-    levels = [replace(plain, settings=Settings("modal", memory)) for memory in (math.inf, contest.record.dt / 10)]
+    plain = replace(contest.candidate(lift, contest.windows(lift)[0], Modal, penalties.NO_MODES), max_residual=-1.0)
+    levels = [replace(plain, settings=Settings(Modal, memory)) for memory in (math.inf, contest.record.dt / 10)]
     lines = [with_trend(levels[0].with_settings(memory=memory), 1) for memory in (math.inf, contest.horizon)]
     contest.best(levels + lines * contest.pilot.timescales.has_trend)
 
@@ -55,7 +56,7 @@ def _try_autoregression(contest: Contest) -> None:
     is preferred unless the modes alone are clearly better, or leave only noise.
     """
     ranked = contest.validation.ranked()
-    modal = [trial for trial in ranked if trial.candidate.settings.forecaster == "modal"]
+    modal = [trial for trial in ranked if trial.candidate.settings.forecaster.selects_modes]
     if not modal or contest.settles(modal[0]):
         return
     # If the predictor finds structure, the modes to report are those in delay coordinates, which found some too.

@@ -14,13 +14,18 @@ from ...estimation.factors import WeakRows, all_rows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
 from ...forecasters.amplitudes import Modes
-from ...forecasters.dynamics import Forcing, StepControl
+from ...forecasters.base import Forecaster
+from ...forecasters.dynamics import StepControl
 from ...forecasters.fitted import ErrorProfile, Settings
-from ...forecasters.tracking import Tracker
+from ...forecasters.flow import Flow, StateTracker
+from ...forecasters.forcing import Forcing
+from ...forecasters.tracked import Tracked
 from ...spectra.spectrum import Spectrum
 from ...weak import Windows
 from ..candidate import Candidate
+from ..diagnosis.pilot import Units
 from ..diagnosis.timescales import noise_variance
+from ..finish import finish
 from ..refinement import can_refine_drift, refined_drift
 from .folds import FOLDS, Folds
 
@@ -48,12 +53,12 @@ class Trial:
 class Validation:
     """Tries candidates on ``folds``, sharing equations and spectra between them.
 
-    ``weights`` ``(c,)`` make the channels' squared errors comparable. ``samples`` is the size of the record that
-    the winner will be fitted on, at the rate of the folds.
+    ``samples`` is the size of the record that the winner will be fitted on, at the rate of the folds.
     """
 
-    def __init__(self, folds: Folds, weights: Tensor, horizon_given: bool, tolerance: float, samples: int) -> None:
-        self.folds, self.weights, self.tolerance, self.samples = folds, weights, tolerance, samples
+    def __init__(self, folds: Folds, units: Units, horizon_given: bool, tolerance: float, samples: int) -> None:
+        self.folds, self.units, self.tolerance, self.samples = folds, units, tolerance, samples
+        self.weights = units.channels.weights
         self.trials: list[Trial] = []
         self._share_weights = np.array(GIVEN_HORIZON_WEIGHTS if horizon_given else DEFAULT_WEIGHTS)
         self._families: dict[Any, tuple[Lift, WeakRows]] = {}
@@ -63,7 +68,7 @@ class Validation:
         self._within = torch.stack([folds.leads <= max(1, share * folds.horizon) for share in SHARES], 1).double()
         truth = folds.truth
         self._known = ~truth.isnan().any(-1)
-        self._noise = float(noise_variance(folds.record) @ weights)
+        self._noise = float(noise_variance(folds.record) @ self.weights)
         self._spread = self._errors(truth.nanmean(2, keepdim=True), math.inf)[0][:, -1:]
         pasts = [folds.past(fold, 1 << 15) for fold in range(FOLDS)]
         guesses = ([past.nanmean(1, keepdim=True) for past in pasts], [past[:, -1:] for past in pasts])
@@ -91,8 +96,11 @@ class Validation:
         """Forecast with ``candidate`` from every origin, and record the errors. None if it cannot be tried."""
         if not self.fits(candidate.lift, candidate.windows):
             return None
-        by_amplitudes = candidate.settings.forecaster == "modal"
-        forecasts = self._modal(candidate) if by_amplitudes else self._tracked(candidate)
+        kind, forecasts = candidate.settings.forecaster, None
+        if kind.selects_modes:
+            forecasts = self._modal(candidate)
+        else:
+            forecasts = self._tracked(candidate, kind) if issubclass(kind, Tracked) else self._one_by_one(candidate)
         if forecasts is None:
             return None
         self.trials.append(Trial(candidate, *self._errors(forecasts, self._ceiling)))
@@ -107,9 +115,9 @@ class Validation:
         record, trackers = self.folds.record, []
         for candidate in candidates:
             operator, count = self._operator(candidate)
-            settings = Settings("flow", math.inf)
+            settings = Settings(Flow, math.inf)
             windows = self._thinned(candidate.windows)
-            trackers.append(Tracker.of(candidate.lift, operator[-1].repeated(1), settings, windows, record, count))
+            trackers.append(StateTracker.of(candidate.lift, operator[-1].repeated(1), settings, windows, record, count))
         scores = {}
         for number, tracker in enumerate(trackers):
             # One noise and one block length for all, so that the misfits compare.
@@ -255,15 +263,14 @@ class Validation:
             forecasts.append(modes.forecast(self.folds.past(fold, modes.lookback()), self.folds.leads.double()))
         return torch.stack(forecasts)
 
-    def _tracked(self, candidate: Candidate) -> Tensor | None:
+    def _tracked(self, candidate: Candidate, kind: type[Tracked]) -> Tensor | None:
         folds, lift, dt = self.folds, candidate.lift, self.folds.record.dt
         operator, count = self._operator(candidate)
         windows = self._thinned(candidate.windows)
         if candidate.refined:
-            flow = replace(candidate.settings, forecaster="flow")
             drifts, drifts_failed = [], False
             for fold, training in enumerate(folds.training):
-                single = Tracker.of(lift, operator[fold].repeated(1), flow, windows, training, count)
+                single = StateTracker.of(lift, operator[fold].repeated(1), candidate.settings, windows, training, count)
                 if not can_refine_drift(single, self.samples):
                     return None
                 refined = refined_drift(single, training)
@@ -272,7 +279,7 @@ class Validation:
                 drifts_failed = refined is None
                 drifts.append(operator.drift[fold] if refined is None else refined.drift)
             operator = operator.with_drift(torch.stack(drifts), lift)
-        tracker = Tracker.of(lift, operator, candidate.settings, windows, folds.record, count)
+        tracker = kind.tracks.of(lift, operator, candidate.settings, windows, folds.record, count)
         most_nodes = max(
             32, min(512, (1 << 17) // (len(folds.origins[0]) * operator.drift.shape[1] * len(tracker.scale)))
         )
@@ -281,3 +288,13 @@ class Validation:
         forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt)
         x, _, start = tracker.state(z, forcing, careful=False)
         return tracker.forecast(x, start, folds.leads.double() * dt, forcing, ROUGH_STEPS)
+
+    def _one_by_one(self, candidate: Candidate) -> Tensor:
+        """For any forecaster: finish a fit on each fold, and ask it at each origin."""
+        folds, equations = self.folds, self._equations(candidate.lift, candidate.windows)
+        thinned, forecasts = replace(candidate, windows=self._thinned(candidate.windows)), []
+        for fold, training in enumerate(folds.training):
+            factor = replace(equations, matrix=equations.matrix[fold], count=equations.count[fold])
+            forecaster = Forecaster.of(finish(thinned, factor, training, self.units, False, self.tolerance))
+            forecasts.append(torch.stack([forecaster.along(folds.request(origin)) for origin in folds.origins[fold]]))
+        return torch.stack(forecasts)

@@ -1,10 +1,10 @@
 """The model file: one safetensors file with a JSON header. docs/model-file.md states the format."""
 
-import copy
 import hashlib
 import json
 import os
 import uuid
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,47 +13,30 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from ...dictionaries import (
-    EncoderDictionary,
-    HermiteDictionary,
-    LegendreDictionary,
-    MonomialDictionary,
-    RBFDictionary,
-)
 from ...forecasters.fitted import Fitted
-from .packing import pack, unpack
+from .conversion import flattened, restored
+from .migrations import flat_header, migrated
+from .modules import described, rebuilt
+from .schema import VERSION, FormatError, check
 
 FORMAT = "wedmd_torch"
-FORMAT_VERSION = 1
-
-DICTIONARIES: dict[str, Any] = {
-    "monomial": MonomialDictionary,
-    "legendre": LegendreDictionary,
-    "hermite": HermiteDictionary,
-    "rbf": RBFDictionary,
-    "encoder": EncoderDictionary,
-}
 
 
 def write(path: str | os.PathLike[str], fitted: Fitted, about: dict[str, Any]) -> None:
     """Write the file whole, or leave whatever was at ``path`` as it is."""
-    tensors: dict[str, Tensor] = {"probe": _probe(fitted)}
-    dictionary = fitted.lift.dictionary
-    kind = next((name for name, known in DICTIONARIES.items() if type(dictionary) is known), None)
-    config = dictionary.config() if kind else None  # type: ignore[operator]
-    described = {"kind": kind if config else "user", "config": config, "class": type(dictionary).__name__}
-    for key, value in dictionary.state_dict().items():
-        if not isinstance(value, Tensor):
-            raise TypeError(f"The dictionary's state {key!r} is not a tensor, so it cannot be saved.")
-        tensors[f"dictionary.{key}"] = value
+    stored = flattened(fitted, about)
+    check(stored)  # What could not be opened again is never written.
+    fields, weights = described(fitted.lift.dictionary)
+    tensors = {key: value for key, value in stored.items() if isinstance(value, Tensor)}
+    tensors |= weights | {"probe": _probe(fitted)}
     try:
-        header = json.dumps({"fitted": pack(fitted, "fitted", tensors), "dictionary": described, "about": about})
+        header = json.dumps(_nested({key: value for key, value in stored.items() if key not in tensors} | fields))
     except TypeError as error:
         raise TypeError(f"model.metadata must hold only what JSON can: {error}.") from None
     tensors = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
     labels = {
         "format": FORMAT,
-        "version": str(FORMAT_VERSION),
+        "version": str(VERSION),
         "model": header,
         "sha256": _digest(header, tensors),
     }
@@ -83,54 +66,39 @@ def read(path: str | os.PathLike[str], dictionary: nn.Module | None) -> tuple[Fi
         raise ValueError(f"{path} is truncated, or is not a model file ({error}).") from None
     if labels.get("format") != FORMAT:
         raise ValueError(f"{path} is a safetensors file, but not a wedmd_torch model.")
-    if labels.get("version") != str(FORMAT_VERSION):
+    if labels.get("version") not in [str(version) for version in range(1, VERSION + 1)]:
         raise ValueError(
-            f"{path} has format version {labels.get('version')}, and this release reads up to {FORMAT_VERSION}. "
+            f"{path} has format version {labels.get('version')}, and this release reads up to {VERSION}. "
             "Upgrade wedmd_torch."
         )
     if labels.get("sha256") != _digest(labels.get("model", ""), tensors):
         raise ValueError(f"{path} is damaged: its content does not match its checksum.")
     try:
         header = json.loads(labels["model"])
-        module = _dictionary(header["dictionary"], tensors, dictionary)
-        fitted = unpack(Fitted, header["fitted"], "fitted", tensors, module)
-        expected, about = tensors["probe"], header["about"]
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} does not follow the model file format: {error!r}.") from None
+        fields, expected = flat_header(header), tensors.pop("probe")
+        weights = {key: tensors.pop(key) for key in list(tensors) if key.startswith("dictionary.")}
+        description = {key: fields.pop(key) for key in list(fields) if key.startswith("dictionary.")}
+        stored = migrated(fields | tensors, int(labels["version"]))
+        sizes = check(stored)
+        if expected.ndim != 2 or expected.shape[1] != sizes["N"] or len(expected) == 0:
+            raise FormatError(f"the probe must have {sizes['N']} columns")
+        module = rebuilt(description, weights, dictionary, sizes["n"])
+    except (FormatError, KeyError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
+        cause = error if isinstance(error, FormatError) else repr(error)
+        raise ValueError(f"{path} does not follow the model file format: {cause}.") from None
+    fitted, about = restored(stored, module)
     found = _probe(fitted)
     if found.shape != expected.shape or not torch.allclose(found, expected, 1e-5, 1e-6 * float(expected.abs().amax())):
         raise ValueError(f"The dictionary does not compute what the one saved in {path} did.")
     return fitted, about
 
 
-def working_copy(dictionary: nn.Module, device: torch.device) -> nn.Module:
-    """A frozen float64 copy in evaluation mode: later training of the original cannot change a model."""
-    if not isinstance(dictionary, nn.Module):
-        raise TypeError(f"dictionary must be a torch module from (..., d) to (..., N), got {dictionary!r}.")
-    return copy.deepcopy(dictionary).to(device).double().eval().requires_grad_(False)
-
-
-def _dictionary(described: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module | None) -> nn.Module:
-    if given is not None:
-        module = working_copy(given, torch.device("cpu"))
-    elif described["kind"] in DICTIONARIES:
-        # Built without storage, so that sizes named in a file allocate nothing before they are checked.
-        with torch.device("meta"):
-            module = DICTIONARIES[described["kind"]](**described["config"])
-    else:
-        raise ValueError(
-            f"This model's dictionary ({described['class']!r}) is or holds your own module, and no code is ever loaded "
-            "from a file. "
-            "Build the module again and pass it: wk.load(path, dictionary=module). It gets the saved weights."
-        )
-    weights = {
-        key.removeprefix("dictionary."): value for key, value in tensors.items() if key.startswith("dictionary.")
-    }
-    try:
-        module.load_state_dict(weights, assign=True)
-    except RuntimeError as error:
-        raise ValueError(f"The dictionary does not fit the saved weights. {error}") from None
-    return module.eval().requires_grad_(False)
+def _nested(fields: dict[str, Any]) -> dict[str, Any]:
+    header: dict[str, Any] = {}
+    for key, value in fields.items():
+        *words, last = key.split(".")
+        reduce(lambda level, word: level.setdefault(word, {}), words, header)[last] = value
+    return header
 
 
 def _probe(fitted: Fitted) -> Tensor:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from ....forecasters.linear import Linear
+from ....forecasters.modal import Modal
 from ...candidate import Candidate
 from ...lifts import Delays, spans_to_try
 from .. import penalties
@@ -36,7 +38,7 @@ def try_delays(contest: Contest, progress: Callable[[str, float], None]) -> None
     short = spans if exact else sorted({max(3, min(round(share * scales.slow), spans[-1])) for share in (0.4, 1.0)})
     found = [Delays.of(record, span, exact=exact) for span in short]
     _nonlinear(contest, found)
-    if options.estimator is None and options.allows("linear"):
+    if options.estimator is None and options.allows(Linear):
         _noise_driven(contest, found)
 
 
@@ -44,7 +46,7 @@ def _linear(contest: Contest, delays: Delays) -> Trial | None:
     """The best rank for one span. The largest is assembled first, so that the others are cut from its equations."""
     most = (contest.training_samples - delays.embedding.span) // 2
     ranks = sorted((rank for rank in delays.ranks if rank <= most), reverse=True)
-    name = "modal" if contest.may_be_modal else contest.integrator(1)
+    name = Modal if contest.may_be_modal else contest.integrator(1)
     if not ranks or name is None:
         return None
     lifts = {rank: contest.polynomial(1, delays.embedding.leading(rank), delays.inputs) for rank in ranks}
@@ -81,4 +83,4 @@ def _noise_driven(contest: Contest, found: list[Delays]) -> None:
             lift = contest.polynomial(1, delays.embedding.leading(rank), delays.inputs)
             windows = contest.rules.instrumented(contest.windows(lift)[0], lift)
             penalty = penalties.DELAYS - penalties.MODAL + penalties.PER_RANK * rank
-            contest.best([contest.candidate(lift, windows, "linear", penalty)])
+            contest.best([contest.candidate(lift, windows, Linear, penalty)])

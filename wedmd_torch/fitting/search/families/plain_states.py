@@ -5,6 +5,10 @@ from dataclasses import replace
 
 from ....data.embedding import Embedding
 from ....estimation.lift import Lift
+from ....forecasters.base import Forecaster
+from ....forecasters.flow import Flow
+from ....forecasters.linear import Linear
+from ....forecasters.modal import Modal
 from ....weak import Windows
 from ...candidate import Candidate
 from ...diagnosis.process_noise import drift_order, highest_order
@@ -25,8 +29,8 @@ def try_given_dictionary(contest: Contest) -> None:
     options, rules = contest.options, contest.rules
     assert options.dictionary is not None and options.delays is not None
     embedding, inputs = embedding_for(options.dictionary, contest.record, options.delays)
-    small = embedding.size(contest.channels) <= MOST_FLOW_STATES or options.forecaster == "flow"
-    names = list(filter(options.allows, ("linear", "flow") if small else ("linear",)))
+    small = embedding.size(contest.channels) <= MOST_FLOW_STATES
+    names = list(filter(None, dict.fromkeys(map(contest.integrator, (1, 2) if small else (1,)))))
     for bilinear in (False, True) if contest.controlled else (False,):
         lift, penalty = Lift(options.dictionary, embedding, inputs, bilinear), penalties.TIE_BREAK * bilinear
         if rules.is_causal:
@@ -34,7 +38,7 @@ def try_given_dictionary(contest: Contest) -> None:
             contest.best(contest.candidate(lift, windows, name, penalty) for name in names)
         if rules.is_causal and options.estimator == "causal":
             continue
-        for name in names + ["modal"] * contest.may_be_modal:
+        for name in names + [Modal] * contest.may_be_modal:
             contest.polished(contest.best(contest.candidate(lift, w, name, penalty) for w in contest.windows(lift)))
 
 
@@ -60,14 +64,14 @@ def _sde(contest: Contest) -> None:
     order = drift_order(contest.pilot.tested, windows)
     entries = [(order, contest.integrator(1), 0.0)]
     if order > 1 and contest.options.forecaster is None:
-        entries.append((order, "flow", 0.0))
+        entries.append((order, Flow, 0.0))
     # A conditional mean needs more terms than the drift.
     if (
         order > 1
-        and contest.options.allows("linear")
+        and contest.options.allows(Linear)
         and highest_order(contest.channels, MOST_TERMS // 2, 7) >= order + 2
     ):
-        entries.append((order + 2, "linear", penalties.UNUSUAL))
+        entries.append((order + 2, Linear, penalties.UNUSUAL))
     contest.best(
         contest.candidate(contest.polynomial(degree, Embedding()), windows, name, penalty)
         for degree, name, penalty in entries
@@ -82,8 +86,8 @@ def _polynomials(contest: Contest, embedding: Embedding, penalty: float, bilinea
     top = highest_order(embedding.size(contest.channels), terms)
     lifts = {order: contest.polynomial(order, embedding, bilinear=bilinear) for order in range(1, top + 1)}
 
-    def entry(order: int, windows: Windows, forecaster: str | None = None) -> Candidate:
-        name = forecaster or contest.integrator(order) or "modal"
+    def entry(order: int, windows: Windows, forecaster: type[Forecaster] | None = None) -> Candidate:
+        name = forecaster or contest.integrator(order) or Modal
         return contest.candidate(lifts[order], windows, name, penalty + penalties.PER_ORDER * (order - 1))
 
     first = min(3, top)
@@ -102,7 +106,7 @@ def _polynomials(contest: Contest, embedding: Embedding, penalty: float, bilinea
         others.append(contest.best(entry(order, windows) for order in range(first + 1, top + 1)))
     best = contest.best(map(contest.polished, validation.ranked([start, *filter(None, others)])[:2]))
     if contest.may_be_modal and contest.integrator(1) and not contest.settles(best):
-        modal = contest.best(entry(order, windows, "modal") for order in sorted({1, top}))
+        modal = contest.best(entry(order, windows, Modal) for order in sorted({1, top}))
         best = contest.best([best, contest.polished(modal)])
     return best
 

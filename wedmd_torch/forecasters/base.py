@@ -1,0 +1,136 @@
+"""The protocol of a forecaster: how it starts from samples, moves, spreads, and what it stores.
+
+Everything here is in working units, unless said. Positions are steps since the start of a trajectory, not
+necessarily whole; times are in the user's unit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.interpolation import interpolate
+from ..data.record import Segment
+from ..estimation.lift import Lift
+from ..spectra.spectrum import eigenvalue_errors
+from ..weak import Windows
+from .engine import Engine
+from .fitted import Fitted, Settings
+from .forcing import Forcing, GivenInputs, forcing_after
+
+FORECASTERS: "dict[str, type[Forecaster]]" = {}
+
+
+class Request(NamedTuple):
+    """One trajectory to forecast at ``positions`` ``(Q,)``, with the inputs that were ``given`` for that."""
+
+    segments: list[Segment]
+    positions: Tensor
+    given: GivenInputs | None = None
+
+    @property
+    def last(self) -> int:
+        """The position of the last sample."""
+        return self.segments[-1].end - 1
+
+    def has_state(self, span: int) -> bool:
+        """Whether any segment fills a delay window of ``span`` samples."""
+        return max(map(len, self.segments)) >= span
+
+
+class Forecaster(ABC):
+    """Runs one fit forward. A subclass that sets ``name`` can be asked for by it, and needs only ``simulate``.
+
+    Attributes:
+        name: the value of ``forecaster=``, and of the model file's field.
+        takes_inputs: whether it can follow control inputs.
+        selects_modes: whether it uses only the modes that pass a filter, which a fit must then choose.
+        uses_drift: whether it moves the state by its drift, and so needs no invariant dictionary.
+        stores: the shapes of its own tensors in ``Fitted.stored``. An axis is a number or a name: a size of the
+            model file's schema, or one of its own, which must then agree wherever it appears.
+    """
+
+    name: ClassVar[str]
+    takes_inputs: ClassVar[bool] = True
+    selects_modes: ClassVar[bool] = False
+    uses_drift: ClassVar[bool] = False
+    stores: ClassVar[Mapping[str, tuple[int | str, ...]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FORECASTERS[cls.name] = cls
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.fitted = engine, engine.fitted
+
+    @staticmethod
+    def of(fitted: Fitted) -> "Forecaster":
+        """The forecaster that the settings of ``fitted`` name."""
+        return fitted.settings.forecaster(Engine(fitted))
+
+    @classmethod
+    def usual_settings(cls, lift: Lift, windows: Windows) -> Settings:
+        """What suits this forecaster where nothing was validated, and the data are not those of an SDE."""
+        return Settings(cls, 2 * windows.support * (lift.span == 1), process_noise=True)
+
+    @classmethod
+    def store(cls, fitted: Fitted) -> dict[str, Tensor]:
+        """The tensors of ``stores``, worked out once, at the end of a fit."""
+        return fitted.stored
+
+    @abstractmethod
+    def simulate(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
+        """From exact windows ``(O, span, c)`` that end at time 0 to ``(O, len(times), c)``."""
+
+    def simulate_decoded(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
+        """``simulate`` with its result in the user's units, for a forecaster that has a quicker way there."""
+        return self.fitted.channels.decode(self.simulate(v, times, forcing))
+
+    def along(self, request: Request) -> Tensor:
+        """The trajectory ``(Q, c)``. By default its samples as measured, then ``simulate`` from the last window."""
+        segments, positions, given = request
+        lift, dt = self.fitted.lift, self.fitted.record.dt
+        steps = torch.cat([torch.arange(part.offset, part.end, device=positions.device) for part in segments])
+        samples = torch.cat([part.values for part in segments]).double()
+        values = interpolate(steps.double(), samples, positions.clamp(segments[0].offset, request.last), 2)
+        later = positions > request.last
+        if bool(later.any()):
+            whole = [part for part in segments if len(part) >= lift.span][-1]
+            tail, leads = whole.cut(whole.end - lift.span, whole.end), positions[later] - (whole.end - 1)
+            forcing = forcing_after(lift, tail, dt, float(leads.amax()), given, [])
+            values[later] = self.simulate(tail.values.double()[None], leads * dt, forcing)[0]
+        return values
+
+    def knows_its_spread(self, request: Request) -> bool:
+        """Whether ``spread`` is worth asking for, where there are held-out errors to use in its place."""
+        return True
+
+    def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """How far below and above ``along`` a share ``level`` of outcomes lies, if the model is right.
+
+        The positions rise from the last sample on. The two ``(Q, d)`` are in the user's units, and include
+        measurement noise of variance ``noise`` ``(d,)``. By default that noise is all.
+        """
+        reach = normal_reach(level, noise).expand(len(request.positions), -1)
+        return reach, reach
+
+    def eigenvalue_errors(self) -> Tensor:
+        """Standard errors ``(r, 2)`` of the real and imaginary parts of the eigenvalues."""
+        f, engine = self.fitted, self.engine
+        return eigenvalue_errors(f.spectrum, f.operator, engine.replicates if f.lift.is_affine else engine.jackknifed)
+
+    def borne_out(self) -> Tensor:
+        """Booleans ``(r,)``: the modes that this forecaster's own evidence does not speak against."""
+        return torch.ones_like(self.fitted.kept)
+
+    def poles_by_order(self) -> dict[int, Tensor] | None:
+        """The eigenvalues of the same fit at other orders, if it has such a family."""
+        return None
+
+
+def normal_reach(level: float, variance: Tensor) -> Tensor:
+    """The half-width of the central interval that holds a share ``level`` of a Gaussian of ``variance``."""
+    return NormalDist().inv_cdf((1 + level) / 2) * variance.sqrt()

@@ -1,0 +1,82 @@
+"""What every forecaster may ask of a fit: its noise and its sampling error, computed when first needed."""
+
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from ..dictionaries import PolynomialDictionary
+from ..estimation import jackknife
+from ..estimation.diffusion import Diffusion, fit_diffusion
+from ..estimation.lift import Lift
+from ..estimation.noise import Noise, Roughness
+from ..estimation.operator import Operator
+from .fitted import Fitted
+
+
+class Engine:
+    """Statistics of ``fitted``, in working units unless said. Nothing here checks its arguments."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+
+    @property
+    def readout(self) -> Tensor:
+        """``(r, c)``: the channels from the coordinates s, at the mean input."""
+        operator = self.fitted.operator
+        return operator.projector @ operator.readout[: len(operator.basis)]
+
+    @cached_property
+    def jackknifed(self) -> Operator:
+        """Operators that scatter as the weak estimates of repeated experiments would."""
+        f = self.fitted
+        return jackknife.replicates(f.record, f.lift, f.windows, f.operator, f.fitted_windows)
+
+    @cached_property
+    def replicates(self) -> Operator:
+        """Operators whose forecasts scatter as those of repeated experiments would."""
+        f = self.fitted
+        if f.drift_scatter is None:
+            return self.jackknifed
+        return f.operator.repeated(len(f.drift_scatter)).with_drift(f.operator.drift + f.drift_scatter, f.lift)
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise of the state z."""
+        f = self.fitted
+        return Noise.separate(
+            Roughness.of_record(f.record, f.lift), f.operator.state_residual, f.windows, f.fitted_windows
+        )
+
+    @cached_property
+    def measurement_variance(self) -> Tensor:
+        """``(d,)``, in the user's units."""
+        f = self.fitted
+        if f.lift.embedding.is_identity:
+            covariance = self.noise.measurement
+        else:
+            covariance = Roughness.of_record(f.record, Lift(f.lift.dictionary)).covariance
+        return f.channels.decode_variance(covariance).clamp_min(0) + f.channels.unexplained
+
+    @cached_property
+    def diffusion(self) -> Diffusion:
+        f = self.fitted
+        return fit_diffusion(f.record, f.lift, f.windows, f.operator, self.noise)
+
+    def in_channels(self, variances: Tensor) -> Tensor:
+        """Variances ``(..., c)`` of independent working channels as ``(..., d)``, in the user's units."""
+        decoder = self.fitted.channels.decoder
+        return variances if decoder is None else variances @ decoder.square()
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether the channels were fitted as the state of an SDE."""
+        f = self.fitted
+        return (
+            f.windows.instrument > 0 and f.lift.span == 1 and math.isinf(f.settings.memory) and f.settings.process_noise
+        )
+
+    @property
+    def is_polynomial_sde(self) -> bool:
+        """Whether that SDE has a polynomial drift, and so paths of the right distribution."""
+        return self.is_stochastic and isinstance(self.fitted.lift.dictionary, PolynomialDictionary)

@@ -1,0 +1,54 @@
+"""The ``flow`` forecaster: the state z itself is filtered, and moved by its drift."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..dictionaries import MonomialDictionary
+from .dynamics import Dynamics, times_each
+from .tracked import Tracked
+from .tracking import Tracker
+
+
+class StateTracker(Tracker):
+    """Tracks z."""
+
+    @property
+    def tracks_channels(self) -> bool:
+        return self.lift.embedding.is_identity
+
+    @property
+    def residual(self) -> Tensor:
+        return self.operator.state_residual
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        dictionary = self.lift.dictionary
+        terms = dictionary.few if type(dictionary) is MonomialDictionary else dictionary
+        return Dynamics(self.operator.drift, terms, self.lift.bilinear)
+
+    def pace(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+        spread, size = x.std(1).amax(0), x.abs().amax((0, 1))
+        scale = torch.where(spread > 1e-12 * size, spread, size.clamp_min(1.0))
+        return scale, (velocity / scale).square().mean(1).sqrt().amax(-1)
+
+    def observe(self, z: Tensor, *, noisy: bool = True) -> Tensor:
+        return z
+
+    def decode(self, x: Tensor, w: Tensor | None) -> Tensor:
+        return x if self.tracks_channels else times_each(self.dynamics.regressors(x, w), self.operator.readout)
+
+    def readout_jacobian(self, z: Tensor, w: Tensor | None) -> Tensor:
+        """∂v/∂z ``(O, c, n)`` at states ``(O, n)``, by central differences."""
+        nudges = 1e-5 * torch.diag(self.scale)
+        up, down = (self.decode((z[:, None] + sign * nudges)[None], w if w is None else w[:, None]) for sign in (1, -1))
+        return (up - down)[0].mT / (2 * nudges.diagonal())
+
+
+class Flow(Tracked):
+    """For nonlinear systems whose state is measured."""
+
+    name = "flow"
+    uses_drift = True
+    tracks = StateTracker
