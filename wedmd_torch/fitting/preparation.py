@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..data.arguments import Parsed
-from ..data.channels import Channels
+from ..data.channels import MAX_PLAIN_CHANNELS, Channels
 from ..data.record import Record
 from ..forecasters.base import FORECASTERS
 from .diagnosis.pilot import Units
@@ -81,6 +81,11 @@ def units_for(record: Record, options: Options, names: list[str], input_names: l
     notes = []
     if channels.principal:
         notes.append(f"The {len(names)} channels were reduced to {channels.size} principal components.")
+    elif len(names) > max(channels.size, MAX_PLAIN_CHANNELS):
+        notes.append(
+            f"The state is {channels.size} of the {len(names)} channels. The others are forecast from those, as far "
+            "as they follow from them."
+        )
     elif left := _left_out(channels, names):
         notes.append(f"Constant, or a linear combination of other channels, and forecast as such: {left}.")
     if driving is not None and (left := _left_out(driving, input_names)):
