@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import wedmd_torch as wk
 from wedmd_torch import systems
 from wedmd_torch.cli import main
 from wedmd_torch.cli.configuration import config_folder
@@ -49,3 +50,46 @@ def test_escapes_are_reported_and_a_file_is_replaced_only_on_request(tmp_path, c
 def test_a_sweep_numbers_its_files_and_survives_a_bad_run(tmp_path):
     assert main(["simulate", "duration=1", "--multirun", "dt=0.1,-1,0.2"]) == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["simulation-0.csv", "simulation-2.csv"]
+
+
+@pytest.mark.parametrize("name", ["paths.csv", "paths.npz"])
+def test_the_inputs_are_written_for_the_fit_to_read(name, capsys):
+    plant = ["system=forced_linear", "system.input_matrix=[[1,0],[0,2]]", "starts=2", "dt=0.05", "duration=8"]
+    assert main(["simulate", *plant, "u=smooth", "u.timescale=0.5", f"output={name}"]) == 0
+    assert "--inputs u1,u2" in capsys.readouterr().out
+    system = systems.ForcedLinear(input_matrix=[[1, 0], [0, 2]])
+    run = systems.simulate(system, 2, dt=0.05, duration=8, u=systems.SmoothRandom(0.5))
+    recording = read_recording(name, inputs="u1,u2")
+    np.testing.assert_allclose(recording.inputs, run.inputs, rtol=1e-10)
+    np.testing.assert_allclose(recording.values, run.values, rtol=1e-10)
+    assert main(["fit", name, "--inputs", "u1,u2", "--order", "1", "--total-degree", "--out", "fit"]) == 0
+    model = wk.load("fit/model.safetensors")
+    assert (list(model.names), list(model.input_names)) == (["x1", "x2"], ["u1", "u2"])
+    assert (model.eigenvalues - (-0.1 + 1j)).abs().min() < 1e-3
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in (config_folder() / "u").iterdir()} - {"custom"}))
+def test_every_signal_runs(name):
+    assert main(["simulate", "system=forced_pendulum", f"u={name}", "u.offset=9", "duration=0.03", "output=a.npz"]) == 0
+    assert np.load("a.npz")["u"].min() > 5
+
+
+def test_a_custom_forced_drift_and_input_are_found_by_name():
+    system = ["system=custom", "system.drift=torch.mul", "system.state_dim=1", "system.input_dim=1"]
+    assert main(["simulate", *system, "u=custom", "u.function=torch.cos", "starts=[1]", "duration=2"]) == 0
+    recording = read_recording("simulation.csv", inputs="u1")
+    np.testing.assert_allclose(recording.values[0][:, 0], np.exp(np.sin(recording.times[0])), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("simulate u=square", "VanDerPol takes no inputs"),
+        ("simulate system=forced_duffing u.steps=3", "as in u=random"),
+        ("train system=forced_duffing", "Training takes no control inputs yet"),
+    ],
+)
+def test_inputs_that_cannot_be_used_are_refused(words, message, tmp_path, capsys):
+    assert main(words.split()) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.*"))

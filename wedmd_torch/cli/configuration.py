@@ -105,10 +105,14 @@ def build(section: str, settings: Any, kind: type) -> Any:
 
 
 def build_system(settings: Settings) -> System:
-    """The system of a ``system`` section. A custom system's functions are given by their dotted names."""
-    named = [key for key in ("drift", "diffusion", "observe") if isinstance(settings.get(key), str)]
-    settings = settings | {key: {"_target_": settings[key], "_partial_": True} for key in named}
-    return build("system", settings, System)
+    """The system of a ``system`` section."""
+    return build("system", with_functions(settings, "drift", "diffusion", "observe"), System)
+
+
+def with_functions(settings: Settings, *keys: str) -> Settings:
+    """Make the dotted names under ``keys`` build into the functions that they name."""
+    named = [key for key in keys if isinstance(settings.get(key), str)]
+    return settings | {key: {"_target_": settings[key], "_partial_": True} for key in named}
 
 
 def channel_names(system: System, channels: int) -> list[str]:
@@ -128,6 +132,8 @@ def _reworded(error: Exception, command: str) -> str:
     if isinstance(error, MissingMandatoryValue):
         return f"Give a value for {error.full_key}, as in {error.full_key}=VALUE."
     text = str(error).split("Config search path")[0].split("To append to your config")[0].strip()
+    if text.startswith("Could not override 'u.") and command == "simulate":
+        return f"{text} Choose the signal too, as in u=random; with it, --help lists the signal's keys."
     if text.startswith("Could not override"):
         return f"{text} There is no such key: 'wedmd {command} --help' lists them."
     return f"{text} {error.__cause__}" if text.startswith("Error merging") else text

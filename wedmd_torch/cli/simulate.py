@@ -11,11 +11,13 @@ from wedmd_torch import systems
 from wedmd_torch.cli import terminal
 from wedmd_torch.cli.configuration import (
     Settings,
+    build,
     build_system,
     channel_names,
     check_keys,
     keywords_of,
     launch,
+    with_functions,
 )
 
 _FORMATS = (".csv", ".npz")
@@ -36,23 +38,32 @@ def _job(settings: Settings, number: int | None) -> None:
     if not settings.pop("overwrite") and path.exists():
         raise ValueError(f"{path} exists. Give another output, or overwrite=true to replace it.")
     system = build_system(settings.pop("system"))
+    if isinstance(settings["u"], dict):
+        settings["u"] = build("u", with_functions(settings["u"], "function"), systems.Signal)
     with terminal.collected_warnings():
         run = systems.simulate(system, **settings)
     values = run.values.reshape(-1, *run.values.shape[-2:]).numpy()
     names = channel_names(system, values.shape[-1])
-    _write(path, run.times.numpy(), values, names)
+    inputs = values[..., :0] if run.inputs is None else run.inputs.reshape(*values.shape[:2], -1).numpy()
+    input_names = [f"u{number + 1}" for number in range(inputs.shape[-1])]
+    _write(path, run.times.numpy(), values, names, inputs, input_names)
     terminal.say(f"Wrote {path}: {len(values)} × {values.shape[1]} samples of {len(names)} channel(s).")
+    if input_names:
+        terminal.say(f"It holds the inputs too: give wedmd fit --inputs {','.join(input_names)}.")
 
 
-def _write(path: Path, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:
+def _write(
+    path: Path, times: np.ndarray, values: np.ndarray, names: list[str], inputs: np.ndarray, input_names: list[str]
+) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
             if path.suffix.lower() == ".npz":
-                np.savez(file, t=times, y=values, names=np.array(names))
+                forced: Settings = {"u": inputs, "input_names": np.array(input_names)} if input_names else {}
+                np.savez(file, t=times, y=values, names=np.array(names), **forced)
             else:
-                table = pd.DataFrame(values.reshape(-1, len(names)), columns=names)
+                table = pd.DataFrame(np.concatenate(np.dstack([values, inputs])), columns=names + input_names)
                 table.insert(0, "time", np.tile([f"{time:.15g}" for time in times], len(values)))
                 if len(values) > 1:
                     table["trajectory"] = np.arange(len(values)).repeat(len(times))

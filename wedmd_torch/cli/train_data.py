@@ -14,6 +14,7 @@ from wedmd_torch.data.checks import count
 from wedmd_torch.files import read_recording
 from wedmd_torch.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
+from wedmd_torch.systems.base import input_count
 from wedmd_torch.training import TrajectoryDataModule
 
 _BATCHING = ("validation", "stretch", "batch_size", "steps_per_epoch", "delays", "per_channel")
@@ -73,7 +74,8 @@ def _read(choices: Settings, batching: Settings) -> Source:
     terminal.section("Read", recording.describe())
     if recording.input_names:
         raise ValueError(
-            f"Training takes no control inputs, but the file marks {', '.join(recording.input_names)} as such."
+            f"Training takes no control inputs yet, but the file marks {', '.join(recording.input_names)} as such. "
+            "wedmd fit models them."
         )
     several = len(recording.values) > 1
     y, t = (recording.values, recording.times) if several else (recording.values[0], recording.times[0])
@@ -86,6 +88,11 @@ def _read(choices: Settings, batching: Settings) -> Source:
 
 
 def _simulate(system: systems.System, simulation: Settings, batching: Settings, test_starts: int) -> Source:
+    if input_count(system):
+        raise ValueError(
+            f"Training takes no control inputs yet, and {type(system).__name__} is a forced system. Choose one "
+            "without inputs, or write its paths with wedmd simulate and model them with wedmd fit FILE --inputs u1."
+        )
     run = systems.simulate(system, **simulation, seed=batching["seed"])
     values = run.values.reshape(-1, *run.values.shape[-2:])[~torch.atleast_1d(run.escaped)]
     if not len(values):

@@ -1,6 +1,6 @@
-"""Benchmark ODEs and SDEs, and a sampler for them and for your own."""
+"""Benchmark ODEs and SDEs, with and without inputs, and a sampler for them and for your own."""
 
-from wedmd_torch.systems.base import CustomSystem, System
+from wedmd_torch.systems.base import CustomSystem, ForcedSystem, System
 from wedmd_torch.systems.catalogue import (
     Duffing,
     Linear,
@@ -12,21 +12,36 @@ from wedmd_torch.systems.catalogue import (
     SlowManifold,
     VanDerPol,
 )
-from wedmd_torch.systems.simulation import EscapeWarning, Simulation, simulate
+from wedmd_torch.systems.forced import ForcedDuffing, ForcedLinear, ForcedPendulum, ForcedVanDerPol
+from wedmd_torch.systems.signals import FunctionOfTime, Multisine, RandomSteps, Signal, Sine, SmoothRandom, SquareWave
+from wedmd_torch.systems.simulation import EscapeWarning, Simulation, advance, simulate
 
 __all__ = [
     "CustomSystem",
     "Duffing",
     "EscapeWarning",
+    "ForcedDuffing",
+    "ForcedLinear",
+    "ForcedPendulum",
+    "ForcedSystem",
+    "ForcedVanDerPol",
+    "FunctionOfTime",
     "Linear",
     "Lorenz",
+    "Multisine",
     "OrnsteinUhlenbeck",
     "Pendulum",
     "PendulumSensors",
     "Prinz",
+    "RandomSteps",
+    "Signal",
     "Simulation",
+    "Sine",
     "SlowManifold",
+    "SmoothRandom",
+    "SquareWave",
     "System",
     "VanDerPol",
+    "advance",
     "simulate",
 ]

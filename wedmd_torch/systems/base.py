@@ -2,9 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from wedmd_torch.data.checks import count, to_double
 
 ESCAPE_RADIUS = 1e12
 
@@ -51,35 +54,71 @@ class System(ABC):
         return ~(x.abs() < ESCAPE_RADIUS).all(-1)
 
 
-class CustomSystem(System):
+class ForcedSystem(System):
+    """A system with inputs: ``dX = forced_drift(X, u) dt + σ diffusion(X) dW``.
+
+    A subclass sets ``state_dim`` and defines ``forced_drift``. Its ``drift`` is that at zero input.
+
+    Attributes:
+        input_dim: The number m of inputs.
+    """
+
+    input_dim: int = 1
+
+    @abstractmethod
+    def forced_drift(self, x: Tensor, u: Tensor) -> Tensor:
+        """Return the velocity ``(..., d)`` at states ``(..., d)`` under inputs ``(..., m)``."""
+
+    def drift(self, x: Tensor) -> Tensor:
+        return self.forced_drift(x, x.new_zeros(*x.shape[:-1], self.input_dim))
+
+
+class CustomSystem(ForcedSystem):
     """A system made of your own functions, which follow the methods of :class:`System`.
 
     Example:
         ``CustomSystem(lambda x: x - x**3, state_dim=1, diffusion=lambda x: 0.3 * x)``
 
     With a ``diffusion``, the process noise σ defaults to 1, so the function is used as written.
+    With ``input_dim`` above zero, ``drift`` is called as ``drift(x, u)``.
     """
 
     def __init__(
         self,
-        drift: Callable[[Tensor], Tensor],
+        drift: Callable[..., Tensor],
         state_dim: int,
         diffusion: Callable[[Tensor], Tensor] | None = None,
         observe: Callable[[Tensor], Tensor] | None = None,
         start_range: float = 1.0,
+        input_dim: int = 0,
     ) -> None:
         if state_dim < 1:
             raise ValueError(f"state_dim must be at least 1, got {state_dim}.")
         self._drift, self._diffusion, self._observe = drift, diffusion, observe
-        self.state_dim = state_dim
+        self.state_dim, self.input_dim = state_dim, count("input_dim", input_dim)
         self.start_range = start_range
         self.process_noise = 0.0 if diffusion is None else 1.0
 
-    def drift(self, x: Tensor) -> Tensor:
-        return self._drift(x)
+    def forced_drift(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._drift(x, u) if self.input_dim else self._drift(x)
 
     def diffusion(self, x: Tensor) -> Tensor | None:
         return None if self._diffusion is None else self._diffusion(x)
 
     def observe(self, x: Tensor) -> Tensor:
         return x if self._observe is None else self._observe(x)
+
+
+def input_count(system: System) -> int:
+    """The number of inputs that ``system`` takes."""
+    return system.input_dim if isinstance(system, ForcedSystem) else 0
+
+
+def velocity(system: System, x: Tensor, u: Tensor | None) -> Tensor:
+    """The drift of ``system`` at states ``(B, d)``, under inputs ``(B, m)`` if there are any."""
+    return system.forced_drift(x, u) if u is not None and isinstance(system, ForcedSystem) else system.drift(x)
+
+
+def in_double(values: Any) -> Tensor:
+    """``values`` in float64. A tensor stays on its device if that has the type."""
+    return to_double(values) if isinstance(values, Tensor) else torch.as_tensor(values, dtype=torch.float64)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wedmd_torch.systems.base import System
+from wedmd_torch.systems.base import System, in_double
 
 
 class Linear(System):
@@ -18,7 +18,7 @@ class Linear(System):
         matrix: Tensor | Sequence[Sequence[float]] = ((-0.1, 1.0), (-1.0, -0.1)),
         start_range: float = 1.0,
     ) -> None:
-        self.matrix = torch.as_tensor(matrix, dtype=torch.float64)
+        self.matrix = in_double(matrix)
         if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
             raise ValueError(f"matrix must be square, got shape {tuple(self.matrix.shape)}.")
         self.state_dim = len(self.matrix)

@@ -1,24 +1,30 @@
 """Fixed-step integration of a system: RK4 without process noise, torchsde with it."""
 
 import math
+from functools import partial
+from itertools import repeat
 
 import torch
 import torchsde
 from torch import Tensor
 
-from wedmd_torch.systems.base import System
+from wedmd_torch.systems.base import System, velocity
+from wedmd_torch.systems.forcing import Forcing
 
 
-def rk4_paths(system: System, starts: Tensor, samples: int, dt: float, substeps: int) -> Tensor:
+def rk4_paths(
+    system: System, starts: Tensor, samples: int, dt: float, substeps: int, forcing: Forcing | None
+) -> Tensor:
     """Return the orbits ``(B, samples, d)`` from ``starts`` ``(B, d)``, in ``substeps`` steps a sample."""
     step = dt / substeps
     x, states = starts, [starts]
-    for _ in range(samples - 1):
-        for _ in range(substeps):
-            k1 = system.drift(x)
-            k2 = system.drift(x.add(k1, alpha=step / 2))
-            k3 = system.drift(x.add(k2, alpha=step / 2))
-            k4 = system.drift(x.add(k3, alpha=step))
+    unforced = repeat((None,) * (2 * substeps + 1), samples - 1)
+    for u in unforced if forcing is None else map(torch.unbind, forcing.intervals(substeps)):
+        for first in range(0, 2 * substeps, 2):
+            k1 = velocity(system, x, u[first])
+            k2 = velocity(system, x.add(k1, alpha=step / 2), u[first + 1])
+            k3 = velocity(system, x.add(k2, alpha=step / 2), u[first + 1])
+            k4 = velocity(system, x.add(k3, alpha=step), u[first + 2])
             x = x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6)
         states.append(x)
     return torch.stack(states, 1)
@@ -30,6 +36,7 @@ def sde_paths(
     samples: int,
     dt: float,
     substeps: int,
+    forcing: Forcing | None,
     process_noise: float,
     generator: torch.Generator,
 ) -> Tensor:
@@ -40,16 +47,24 @@ def sde_paths(
     steps = torch.arange(samples, dtype=torch.float64) * substeps
     noise = _ForwardBrownian((len(starts), equation.noise_dim), starts.device, generator)
     method = "euler" if equation.noise_type == "general" else "srk"
+    solve = partial(torchsde.sdeint, equation, bm=noise, method=method, dt=1.0)
     # torchsde's contract check draws from the global generator.
     with torch.random.fork_rng(devices=[]):
-        paths = torchsde.sdeint(equation, starts, steps, bm=noise, method=method, dt=1.0)
-    return paths.transpose(0, 1).contiguous()
+        if forcing is None:
+            return solve(starts, steps).transpose(0, 1).contiguous()
+        # One solve for each interval: SRK reads the drift at a step's end, where a held input has not jumped yet.
+        states = [starts]
+        for inputs in forcing.intervals(substeps):
+            equation.inputs = inputs
+            states.append(solve(states[-1], steps[:2])[-1])
+    return torch.stack(states, 1)
 
 
 class _Equation:
-    """The system as torchsde expects it, with the step as the unit of time."""
+    """The system as torchsde expects it, with the step as the unit of time, and ``inputs`` at every half step."""
 
     sde_type = "ito"
+    inputs: Tensor | None = None
 
     def __init__(self, system: System, starts: Tensor, process_noise: float, step: float) -> None:
         self.system, self.step = system, step
@@ -70,7 +85,11 @@ class _Equation:
             self.noise_type = "general"
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.system.drift(x) * self.step
+        u = None
+        if self.inputs is not None:
+            node, share = divmod(2 * float(t), 1)
+            u = self.inputs[int(node)].lerp(self.inputs[int(node) + 1], share) if share else self.inputs[int(node)]
+        return velocity(self.system, x, u) * self.step
 
     def g_prod(self, t: Tensor, x: Tensor, increment: Tensor) -> Tensor:
         shape = self.system.diffusion(x)

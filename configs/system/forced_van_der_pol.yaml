@@ -1,0 +1,2 @@
+_target_: wedmd_torch.systems.ForcedVanDerPol
+start_range: 1.0
