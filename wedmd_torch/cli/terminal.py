@@ -76,15 +76,15 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
 
 def mode_table(modes: Sequence[Mapping[str, Any]], clock: Clock) -> str:
-    """Lay out the strongest rows of ``model.mode_table()``, a conjugate pair as one, less the constant."""
-    sizes = [math.hypot(mode["real"], mode["imag"]) for mode in modes]
-    modes = [mode for mode, size in zip(modes, sizes, strict=True) if size > 1e-9 * max(sizes)]
+    """Lay out the first rows of ``model.mode_table()``, a conjugate pair as one, less the constant."""
+    from wedmd_torch.model.description import distinct_modes, remarks, standing
+
+    modes = distinct_modes(modes)
     if not modes:
         return "none"
-    modes = sorted((m for m in modes if m["imag"] >= 0), key=lambda m: (not m["kept"], -m["amplitude"]))
     per = f" (1/{clock.unit})" if clock.unit else ""
     frequency = "frequency" + (" (Hz)" if clock.unit == "s" else per)
-    rows = [[frequency, "period", "growth rate" + per, "decay time", "amplitude", "error", "residual", ""]]
+    rows = [[frequency, "period", "growth rate" + per, "decay time", "damping", "amplitude", "bound", ""]]
     for mode in modes[:MAX_TABLE_ROWS]:
         turns = mode["imag"] > 0
         rows.append(
@@ -93,17 +93,17 @@ def mode_table(modes: Sequence[Mapping[str, Any]], clock: Clock) -> str:
                 clock.span(mode["period"]) if turns else "-",
                 with_error(mode["real"], mode["real_error"]),
                 clock.span(mode["decay_time"], 3) if 0 < mode["decay_time"] < math.inf else "-",
+                f"{round(100 * mode['damping_ratio'], 4) + 0:.3g} %" if turns else "-",
                 f"{mode['amplitude']:.3g}",
-                _rounded(mode["mode_error"], 2),
-                _rounded(mode["residual"], 2),
-                "" if mode["kept"] else "not kept",
+                _rounded(mode["residual_bound"], 2),
+                standing(mode),
             ]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
+    lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]) for row in rows]
     if len(modes) > MAX_TABLE_ROWS:
         lines.append(f"and {len(modes) - MAX_TABLE_ROWS} more in modes.csv")
-    return "\n".join(lines)
+    return "\n".join(lines + remarks(modes))
 
 
 def with_error(value: float, error: float) -> str:

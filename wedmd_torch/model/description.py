@@ -1,8 +1,12 @@
 """A model's summary and modes as text."""
 
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 SHOWN_MODES = 8
+
+Row = Mapping[str, Any]
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -23,22 +27,44 @@ def describe(summary: dict[str, Any]) -> str:
 
 
 def leading_modes(table: list[dict[str, Any]]) -> str:
-    """The modes that carry most of the signal, one of each conjugate pair."""
-    rows = [row for row in table if row["imag"] >= 0]
-    largest = sorted(rows, key=lambda row: (not row["kept"], -row["amplitude"]))[:SHOWN_MODES]
-    columns = (
-        "real",
-        "real_error",
-        "imag",
-        "imag_error",
-        "frequency",
-        "decay_time",
-        "amplitude",
-        "mode_error",
-    )
-    lines = ["".join(f"{column:>12}" for column in columns)]
-    lines += ["".join(f"{row[column]:>12.4g}" for column in columns) for row in rows if row in largest]
-    return "\n".join(lines + [f"and {len(rows) - len(largest)} more: see mode_table()"] * (len(rows) > len(largest)))
+    """The first rows of ``table``, one of each conjugate pair."""
+    rows = distinct_modes(table)
+    if not rows:
+        return "modes: none but the constant"
+    columns = ("real", "real_error", "imag", "imag_error", "frequency", "decay_time", "damping_ratio", "amplitude")
+    widths = [max(12, len(column) + 2) for column in columns]
+    lines = ["".join(map(str.rjust, columns, widths))]
+    for row in rows[:SHOWN_MODES]:
+        cells = (f"{row[column]:.4g}" for column in columns)
+        lines.append("".join(map(str.rjust, cells, widths)) + f"  {standing(row)}")
+    if len(rows) > SHOWN_MODES:
+        lines.append(f"and {len(rows) - SHOWN_MODES} more: see mode_table()")
+    return "\n".join(lines + remarks(rows))
+
+
+def distinct_modes(table: Sequence[Row]) -> list[Row]:
+    """The rows of ``table`` in their order, less the constant and the second of each conjugate pair."""
+    sizes = [math.hypot(row["real"], row["imag"]) for row in table]
+    return [row for row, size in zip(table, sizes, strict=True) if row["imag"] >= 0 and size > 1e-9 * max(sizes)]
+
+
+def standing(row: Row) -> str:
+    """How far a mode can be trusted, in a few words."""
+    words = ["principal" if row["principal"] else "trusted" if row["trusted"] else "not trusted"]
+    return ", ".join(words + ["too fast"] * row["too_fast"] + ["not kept"] * (not row["kept"]))
+
+
+def remarks(rows: Sequence[Row]) -> list[str]:
+    """What a reader of the first of these ``rows`` must not miss."""
+    lines = []
+    if not any(row["trusted"] for row in rows):
+        lines.append("The record bears none of these modes out. They may serve a forecast, but are not its spectrum.")
+    if any(row["too_fast"] for row in rows[:SHOWN_MODES]):
+        lines.append(
+            "A mode that is too fast for the step has under three samples a period, or fades within one sample. "
+            "Its rate may be an alias or a guess: sample faster to measure it."
+        )
+    return lines
 
 
 def _text(value: Any) -> str:

@@ -4,11 +4,20 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..forecasters.base import Forecaster
+from ..spectra.attractors import Attractor
+from ..spectra.bounds import Bounds
+from ..spectra.principal import ACCURACY, attractor_of
+from ..spectra.samples import WeakSamples
 from ..spectra.spectrum import mode_errors
+from ..spectra.trust import Evidence, is_constant, resolved, too_fast
+
+# An eigenvalue of the generator that is relatively so near to a principal one stands for it.
+NEAR = 0.1
 
 
 class ModeReport:
@@ -26,9 +35,19 @@ class ModeReport:
         rates = -self.fitted.spectrum.eigenvalues.real
         return torch.where(rates * self.fitted.record.dt > 1e-12, rates.reciprocal(), torch.inf)
 
+    @property
+    def damping_ratios(self) -> Tensor:
+        eigenvalues = self.fitted.spectrum.eigenvalues
+        return torch.where(self._constant, 0.0, -eigenvalues.real / eigenvalues.abs())
+
     @cached_property
     def eigenvalue_errors(self) -> Tensor:
-        return self.forecaster.eigenvalue_errors()
+        errors, imposed = self.forecaster.eigenvalue_errors().clone(), self._matches(ACCURACY)
+        if self._attractor is not None and bool(imposed.any()):
+            modes, exponents = imposed.nonzero().T
+            drifts = self.engine.replicates.drift[:, : len(self.fitted.operator.basis)]
+            errors[modes] = self._attractor.errors(drifts)[exponents]
+        return errors
 
     @cached_property
     def shapes(self) -> Tensor:
@@ -57,8 +76,56 @@ class ModeReport:
         f = self.fitted
         return f.spectrum.residuals(f.operator, f.windows.mass)
 
+    @cached_property
+    def bounds(self) -> Bounds:
+        f = self.fitted
+        return Bounds(WeakSamples.of(f.record, f.lift, f.windows, f.operator), f.spectrum)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        f = self.fitted
+        consistent = f.windows.instrument > 0 or f.windows.half_width < 1
+        return Evidence(self.bounds, self.eigenvalue_errors, f.lift.span, f.input_channels is not None, consistent)
+
+    @cached_property
+    def trusted(self) -> Tensor:
+        f, evidence = self.fitted, self.evidence
+        if f.fitted_windows <= len(f.operator.coefficients):
+            return torch.zeros_like(f.kept)
+        # A pole that stays put over many orders is no noise, even if it fades within one delay window.
+        present = evidence.is_present | (self.forecaster.poles_by_order() is not None)
+        tested = present & evidence.keeps_its_course & evidence.fits_its_equation
+        if self._attractor is not None:
+            tested &= evidence.is_sum_of(self._attractor.exponents) | self._matches(NEAR).any(1)
+        # A principal eigenvalue rests on the drift, not on a polynomial's likeness to its eigenfunction.
+        from_drift = self._matches(ACCURACY).any(1) & resolved(f.spectrum.eigenvalues, self.eigenvalue_errors)
+        if f.lift.span > 1:
+            # Delay coordinates add directions that the system does not have, and each has an exponent.
+            from_drift &= self._dominant
+        return (self._constant | from_drift | (tested & evidence.is_determined)) & self.forecaster.borne_out()
+
+    @property
+    def principal(self) -> Tensor:
+        """Booleans ``(r,)``: the trusted modes that belong to the equilibrium or cycle on which the record settles."""
+        return self._matches(NEAR).any(1) & self.trusted
+
+    @property
+    def too_fast(self) -> Tensor:
+        return too_fast(self.fitted.spectrum.eigenvalues, self.fitted.record.dt)
+
+    def pseudospectrum(self, z: Any) -> Tensor:
+        """``Bounds.at`` for numbers, arrays or tensors of any shape."""
+        try:
+            points = z.detach() if isinstance(z, Tensor) else torch.from_numpy(np.array(z, dtype=complex))
+        except (TypeError, ValueError):
+            raise TypeError(f"z must be complex numbers, or an array of them; got {type(z).__name__}.") from None
+        points = points.to(self.fitted.kept.device).to(torch.complex128)
+        if not bool(points.isfinite().all()):
+            raise ValueError("z holds NaN or inf. Give finite complex rates, per unit time.")
+        return self.bounds.at(points.flatten()).view(points.shape)
+
     def table(self) -> list[dict[str, Any]]:
-        """One row for each eigenvalue."""
+        """One row for each eigenvalue: the trusted first, and of those the principal; then the kept and the strong."""
         eigenvalues, errors = self.fitted.spectrum.eigenvalues, self.eigenvalue_errors
         columns = {
             "real": eigenvalues.real,
@@ -72,6 +139,45 @@ class ModeReport:
             "mode_error": self.errors,
             "residual": self.residuals,
             "kept": self.fitted.kept,
+            "damping_ratio": self.damping_ratios,
+            "residual_bound": self.bounds.of_modes,
+            "trusted": self.trusted,
+            "principal": self.principal,
+            "too_fast": self.too_fast,
+            "index": torch.arange(len(eigenvalues), device=eigenvalues.device),
         }
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        rows = zip(*(column[self._order].tolist() for column in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in rows]
+
+    @cached_property
+    def _order(self) -> Tensor:
+        eigenvalues = self.fitted.spectrum.eigenvalues
+        # Rounding must not part a conjugate pair: each goes by its first member.
+        partner = (eigenvalues[:, None].conj() - eigenvalues).abs().argmin(1)
+        order = torch.arange(len(eigenvalues), device=eigenvalues.device)
+        first = torch.where(eigenvalues.imag < 0, partner, order)
+        leading = self.principal & self._dominant
+        for key in (self.amplitudes, self.fitted.kept, self.principal, leading, ~self._constant, self.trusted):
+            order = order[key[first][order].double().argsort(descending=True, stable=True)]
+        return order
+
+    @property
+    def _constant(self) -> Tensor:
+        return is_constant(self.fitted.spectrum.eigenvalues, self.fitted.record.dt)
+
+    @cached_property
+    def _attractor(self) -> Attractor | None:
+        f = self.fitted
+        return attractor_of(f.record, f.lift, f.windows, f.operator) if self.forecaster.uses_drift else None
+
+    def _matches(self, tolerance: float) -> Tensor:
+        """Booleans ``(r, p)``: the mode nearest to each principal eigenvalue, if within ``tolerance`` of it."""
+        eigenvalues = self.fitted.spectrum.eigenvalues
+        exponents = eigenvalues[:0] if self._attractor is None else self._attractor.exponents
+        distances = (eigenvalues[:, None] - exponents).abs()
+        return (distances == distances.amin(0)) & (distances <= tolerance * exponents.abs())
+
+    @property
+    def _dominant(self) -> Tensor:
+        """The modes of those principal eigenvalues that carry the record."""
+        return (self._matches(NEAR) & (self._attractor is not None and self._attractor.dominant)).any(1)
