@@ -42,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a recording, list its modes and forecast it", _FIT_EXAMPLES)
     fit.usage = "wedmd fit FILE [FILE ...] [--time COL] [--columns A,B] [--horizon H] [options]"
-    fit.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, text, xlsx, npy, npz or mat")
+    fit.add_argument("files", nargs="+", metavar="FILE", help="CSV, text, xlsx, npy, npz, mat, Parquet, HDF5 or wav")
     fit.add_argument(
         "--holdout",
         type=_fraction,
@@ -88,6 +88,7 @@ def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--missing", action="append", metavar="TEXT", help="a further spelling of an empty cell; repeatable")
+    add("--keep-codes", action="store_true", default=None, help="read a lone 99 or -999 as a value, not as empty")
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the worksheet, by name or number")
     add("--skip-rows", type=int, metavar="N", help="ignore the first N lines")

@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _read_history(paths: list[str], model: KoopmanModel, clock: Clock, choices: dict[str, Any]) -> Recording:
     """Find the model's channels by name. Where that is not enough, read as the fitted file was read."""
     fitted = model.metadata.get("reader", {})
-    always = {"time_unit": fitted.get("time_unit")}
+    always = {key: fitted[key] for key in ("time_unit", "keep_codes") if key in fitted}
     if "time" not in choices:
         always["dt"] = fitted.get("dt")
     remembered = {key: fitted[key] for key in _REMEMBERED if key in fitted}

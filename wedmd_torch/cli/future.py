@@ -107,7 +107,8 @@ def read_future(
     """Read ``--future``: the inputs after each trajectory's end. Rows without times follow on directly."""
     if not input_names:
         raise ValueError("--future gives control inputs, but the model has none. Fit with --inputs.")
-    shared = {key: choices[key] for key in ("date_order", "decimal", "missing", "encoding") if key in choices}
+    spelling = ("date_order", "decimal", "missing", "keep_codes", "encoding")
+    shared = {key: choices[key] for key in spelling if key in choices}
     future = read_recording(path, columns=list(input_names), inputs=[], clock=clock, default_dt=dt, **shared)
     if future.timed and clock.origin and not future.clock.origin:
         raise ValueError(f"{path}: the record has dates, so the future inputs need dates too, or no time column.")
