@@ -156,8 +156,8 @@ class ModeReport:
         partner = (eigenvalues[:, None].conj() - eigenvalues).abs().argmin(1)
         order = torch.arange(len(eigenvalues), device=eigenvalues.device)
         first = torch.where(eigenvalues.imag < 0, partner, order)
-        leading = self.principal & self._dominant
-        for key in (self.amplitudes, self.fitted.kept, self.principal, leading, ~self._constant, self.trusted):
+        near = self._matches(NEAR).any(1)
+        for key in (self.amplitudes, self.fitted.kept, near, self._dominant, ~self._constant, self.trusted):
             order = order[key[first][order].double().argsort(descending=True, stable=True)]
         return order
 

@@ -16,6 +16,8 @@ from .spectrum import Spectrum
 
 # Every other sample of a narrower window does not integrate to what all of them do.
 SPLIT_HALF_WIDTH = 12
+# Wider windows integrate what they pass to rounding error.
+EXACT_HALF_WIDTH = 24
 LEAST_INDEPENDENT = 8
 # Noise is cancelled only up to this many standard errors of the cancellation.
 MARGIN = 2.0
@@ -65,12 +67,25 @@ class Bounds:
         return torch.cat(parts)
 
     def _shift(self, z: Tensor) -> Tensor:
-        """What multiplies G in the weak equation of a mode with the rate ``z``."""
-        return z
+        """What multiplies G in the weak equation of an exponential with the rate ``z``.
+
+        That is z itself but for the error of quadrature, which the eigenvalues share and a bound must not.
+        """
+        windows = self.samples.windows
+        if windows.half_width > EXACT_HALF_WIDTH:
+            return z
+        kernels = windows.kernels().to(z.device).to(z.dtype)
+        passed = z.abs() * windows.dt < min(math.pi, 4 / windows.spread)
+        times = windows.dt * torch.arange(windows.width, dtype=torch.float64, device=z.device)
+        G, D = kernels @ torch.exp(times[:, None] * z * passed)
+        return torch.where(passed, -D / G, z)
 
     def _distance(self, residual: Tensor, z: Tensor) -> Tensor:
+        """``residual``, which is a distance between shifts, as one between rates."""
+        nudge = 1e-6 / self.samples.windows.dt
+        slope = (self._shift(z + nudge) - self._shift(z - nudge)).abs() / (2 * nudge)
         # The constant is an eigenfunction of every system, whether or not the dictionary holds it.
-        return torch.minimum(residual, z.abs())
+        return torch.minimum(residual / slope.clamp_max(1), z.abs())
 
     @property
     def _splits(self) -> bool:
