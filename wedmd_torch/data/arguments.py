@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .checks import all_finite, as_tensor, double_device, positive, to_double
+from .dates import as_stamps, nanoseconds, seconds
 from .gridding import Trajectory, evenly_sampled
 from .record import Record
 
@@ -74,7 +74,7 @@ def parse(
 
 def has_time_index(table: Any) -> bool:
     """Whether ``table`` is a pandas table whose index holds times, as opposed to row numbers or labels."""
-    return hasattr(table, "iloc") and table.index.dtype.kind in "fmM"
+    return hasattr(table, "iloc") and (table.index.dtype.kind == "f" or as_stamps(table.index[:1]) is not None)
 
 
 def _has_step(index: Any, dt: float) -> bool:
@@ -104,30 +104,15 @@ def is_list_of_arrays(value: Any) -> bool:
 def as_times(name: str, value: Any, epoch: int | None) -> Tensor:
     """Finite float64 times. Durations become seconds, and dates seconds since ``epoch``."""
     if not isinstance(value, Tensor):
-        stamps = _nanoseconds(value)
+        stamps = as_stamps(value)
         if stamps is not None:
             if stamps.dtype.kind == "M" and epoch is None:
                 raise TypeError(f"{name} holds dates, but the model was fitted on numeric times.")
-            seconds = (stamps.astype(np.int64) - ((epoch or 0) if stamps.dtype.kind == "M" else 0)) / 1e9
-            value = np.where(np.isnat(stamps), np.nan, seconds)
+            value = seconds(stamps, (epoch or 0) if stamps.dtype.kind == "M" else 0)
     times = to_double(as_tensor(name, value).detach())
     if not all_finite(times):
         raise ValueError(f"{name} holds NaN or inf at position {int((~times.isfinite()).flatten().nonzero()[0])}.")
     return times
-
-
-def _nanoseconds(value: Any) -> np.ndarray | None:
-    items = value if isinstance(value, list | tuple) else [value]
-    if items and all(isinstance(item, date | np.datetime64) for item in items):
-        return np.array([_naive(item) for item in items], dtype="datetime64[ns]")
-    kind = getattr(getattr(value, "dtype", None), "kind", None)
-    if kind not in ("m", "M"):
-        return None
-    return np.asarray(value, dtype="datetime64[ns]" if kind == "M" else "timedelta64[ns]")
-
-
-def _naive(moment: Any) -> Any:
-    return moment.astimezone(UTC).replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
 
 
 def _column_names(tables: Sequence[Any], name: str) -> list[str] | None:
@@ -201,9 +186,10 @@ def _clocks(
     given = list(t) if several else [t] * len(values)
     if len(given) != len(values):
         raise ValueError(f"{name} has times for {len(given)} trajectories, but there are {len(values)}.")
-    stamps = [stamp for stamp in map(_nanoseconds, given) if stamp is not None and stamp.dtype.kind == "M"]
-    if stamps and epoch is None:
-        epoch = min(int(stamp[0].astype(np.int64)) for stamp in stamps)
+    if epoch is None:
+        dates = [stamps for stamps in map(as_stamps, given) if stamps is not None and stamps.dtype.kind == "M"]
+        known = [stamps[~np.isnat(stamps)] for stamps in dates]
+        epoch = min((nanoseconds(stamps) if stamps.size else 0 for stamps in known), default=None)
     clocks: list[tuple[Tensor | None, float]] = []
     for number, (clock, part) in enumerate(zip(given, values, strict=True)):
         times = as_times(name, clock, epoch).to(part.device)
