@@ -96,7 +96,7 @@ def test_files_of_every_kind_follow_the_documented_format(saved):
     for _, path in saved.values():
         labels, tensors = contents(path)
         assert set(labels) == set(documented("Labels"))
-        assert (labels["format"], labels["version"]) == ("wedmd_torch", "1")
+        assert (labels["format"], labels["version"]) == ("wedmd_torch", "2")
         seen_fields |= {name.replace("input_channels", "channels") for name in leaves(json.loads(labels["model"]))}
         sizes = {}
         for key, tensor in tensors.items():
@@ -135,7 +135,7 @@ def test_damaged_and_foreign_files_are_named(saved, tmp_path):
         target.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             wk.load(target)
-    for changed, message in [({}, "not a wedmd_torch model"), (labels | {"version": "2"}, "format version 2")]:
+    for changed, message in [({}, "not a wedmd_torch model"), (labels | {"version": "3"}, "format version 3")]:
         save_file(tensors, target, changed)
         with pytest.raises(ValueError, match=message):
             wk.load(target)

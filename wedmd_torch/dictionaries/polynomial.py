@@ -69,6 +69,11 @@ class PolynomialDictionary(nn.Module):
         d, order = self.state_dim, self.order
         return math.comb(d + order, order) if self.total_degree else (order + 1) ** d
 
+    @property
+    def device(self) -> torch.device:
+        """Where the module's tables are."""
+        return self._factors.device
+
     @cached_property
     def linear_terms(self) -> list[int]:
         """The index of each channel itself among the terms."""
@@ -160,7 +165,7 @@ class MonomialDictionary(PolynomialDictionary):
     def _repeated(self) -> Tensor:
         """``(N, order)``: each term as a product of entries of ``[1, x]``."""
         rows = [[i + 1 for i, k in enumerate(row) for _ in range(k)] for row in self.exponents]
-        return torch.tensor([row + [0] * (self.order - len(row)) for row in rows], device=self._factors.device)
+        return torch.tensor([row + [0] * (self.order - len(row)) for row in rows], device=self.device)
 
 
 class LegendreDictionary(PolynomialDictionary):

@@ -14,7 +14,7 @@ from ..data.checks import all_finite
 from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
-from .lift import Lift, Signals, with_inputs
+from .lift import Lift, Signals
 from .regression import triangular_factor
 
 # Values in one lifted piece: a CPU wants it in cache, an accelerator wants few launches.
@@ -82,19 +82,19 @@ def weak_rows(lift: Lift, windows: Windows, signals: Signals) -> WeakRows:
     """One row for each window of ``signals`` ``(T, ·)``."""
     v, z, w = signals
     observables = lift.observables(z)
-    size = observables.shape[-1]
-    G, D, *past = windows.integrate(with_inputs(observables, w, lift.bilinear))
+    G, D, *past = lifted = windows.integrate(observables)
     if lift.embedding.is_identity and isinstance(lift.dictionary, PolynomialDictionary):
-        target_G, target_D = (matrix[:, lift.dictionary.linear_terms] for matrix in (G, D))
+        targets = [matrix[:, lift.dictionary.linear_terms] for matrix in lifted]
     else:
-        target_G, target_D, *_ = windows.integrate(z if lift.embedding.is_identity else torch.cat([z, v], -1))
-    Z = G[:, :0]
-    if past:
+        targets = list(windows.integrate(z if lift.embedding.is_identity else torch.cat([z, v], -1)))
+    Z = past[0] if past else G[:, :0]
+    if w.shape[-1]:
+        G = torch.cat([G, windows.integrate_forced(lambda a, b: lift.forced(z[a], observables[a], w[b]), len(z))], -1)
+    if w.shape[-1] and past:
         # An input is not driven by the noise, so it is its own instrument.
-        plain = replace(windows, instrument=0)
-        present = plain.integrate(w[windows.lead :])[0] / plain.mass if w.shape[-1] else None
-        Z = with_inputs(past[0][:, :size], present, lift.bilinear)
-    blocks = [G, Z, D[:, :size], target_D[:, : z.shape[-1]], target_G[:, -v.shape[-1] :]]
+        present = windows.integrate(w)[0] / windows.mass
+        Z = torch.cat([Z, lift.forced(targets[2][:, : z.shape[-1]], Z, present)], -1)
+    blocks = [G, Z, D, targets[1][:, : z.shape[-1]], targets[0][:, -v.shape[-1] :]]
     matrix = torch.cat(blocks, -1)
     return WeakRows(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
 
@@ -113,7 +113,7 @@ def row_pieces(
         return
     prepare = encode or (lambda segment: segment)
     probe = lift.of(prepare(segments[0].cut(0, segments[0].offset + lift.span)))
-    breadth = with_inputs(lift.observables(probe.z), probe.w, lift.bilinear).shape[-1] + segments[0].values.shape[1]
+    breadth = lift.regressors(probe.z, probe.w).shape[-1] + segments[0].values.shape[1]
     values = PIECE_VALUES.get(probe.z.device.type, ACCELERATOR_PIECE_VALUES)
     # Pieces overlap by a window, and each is merged with a square factor: both must stay small beside it.
     capacity = max(values // max(breadth, 32) // windows.stride, 4 * needed // windows.stride, 1)

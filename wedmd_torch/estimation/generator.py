@@ -26,7 +26,10 @@ def weak_residual(G: Tensor, D: Tensor, generator: Tensor) -> Tensor:
 def solve_generator(
     G: Tensor, D: Tensor, Z: Tensor | None = None, *, ridge: float = 0.0, distributed: bool = False
 ) -> Tensor:
-    """Return the generator matrix L ``(N, N)``, per unit time, with ``D + G @ L ≈ 0``.
+    """Return the generator matrix L ``(F, N)``, per unit time, with ``D + G @ L ≈ 0``.
+
+    F is N, unless G holds input terms; their rows then follow the square part. In the discrete form, the one-step
+    operator is ``I + dt * L``.
 
     Without Z this is the paper's least squares, which process noise biases towards no damping. With the
     instrument Z of ``WeakKoopmanLayer.instrumented`` it is the causal estimator, ``Zᵀ(D + G L) = 0``.
@@ -36,7 +39,7 @@ def solve_generator(
     done in float64, and L has the dtype and device of G.
 
     Args:
-        G, D, Z: ``(..., K, N)``. Leading axes are pooled.
+        G, D, Z: ``(..., K, F)``, ``(..., K, N)`` and ``(..., K, F)``. Leading axes are pooled.
         ridge: a penalty on ‖L‖², relative to the squared column norms of G.
         distributed: pool the rows of all ``torch.distributed`` processes, whose K may differ. Every process
             gets the same L, and gradients are right once DDP has averaged them.
@@ -60,14 +63,19 @@ def weak_residual_loss(
     (``whiten=False``) rewards exactly that collapse.
 
     Args:
-        G, D: ``(..., K, N)``.
-        L: ``(N, N)``. By default the least-squares generator, differentiated through.
+        G, D: ``(..., K, F)`` and ``(..., K, N)``, where F exceeds N by the number of input terms.
+        L: ``(F, N)``. By default the least-squares generator, differentiated through.
         ridge, distributed: as for ``solve_generator``.
     """
     problem = _Problem.pose(G, D, None, ridge, distributed)
-    if L is not None and L.shape != (G.shape[-1],) * 2:
-        raise ValueError(f"L must be shaped {(G.shape[-1],) * 2}, got {tuple(L.shape)}.")
-    return problem.loss(problem.generator() if L is None else to_double(L), whiten).to(G.dtype).to(G.device)
+    shape = G.shape[-1], D.shape[-1]
+    if L is not None and L.shape != shape:
+        raise ValueError(f"L must be shaped {shape}, got {tuple(L.shape)}.")
+    residual = weak_residual(problem.G, problem.D, problem.generator() if L is None else to_double(L))
+    if G.shape != D.shape:
+        # The residual is one of the observables, so they alone whiten it.
+        problem = _Problem.pose(G[..., : shape[1]], D, None, ridge, distributed)
+    return problem.loss(residual, whiten).to(G.dtype).to(G.device)
 
 
 @dataclass
@@ -87,12 +95,15 @@ class _Problem:
         given = [G, D] if Z is None else [G, D, Z]
         if not all(isinstance(matrix, Tensor) and matrix.is_floating_point() for matrix in given):
             raise TypeError("G and D must be real floating tensors, as WeakKoopmanLayer returns them.")
-        if G.ndim < 2 or G.numel() == 0 or any(matrix.shape != G.shape for matrix in given):
+        if G.ndim < 2 or G.numel() == 0 or not _agree(G, D, Z):
             shapes = " and ".join(str(tuple(matrix.shape)) for matrix in given)
-            raise ValueError(f"The weak matrices must share one non-empty shape (..., K, N), got {shapes}.")
+            raise ValueError(
+                f"The weak matrices must share one non-empty shape (..., K, N), got {shapes}. Only input terms may "
+                "make G and Z wider than D."
+            )
         tolerance = RANK_TOLERANCE.get(G.dtype, RANK_TOLERANCE[torch.float32])
         size = G.shape[-1]
-        G, D, *instrument = (to_double(matrix).reshape(-1, size) for matrix in given)
+        G, D, *instrument = (to_double(matrix).flatten(0, -2) for matrix in given)
         pool = pooled_sum if distributed else _local
         with torch.no_grad():
             # Zero times the sum of D carries any NaN in D to the one check below, on every process.
@@ -115,8 +126,7 @@ class _Problem:
     def pool(self, local: Tensor) -> Tensor:
         return pooled_sum(local) if self.distributed else local
 
-    def loss(self, L: Tensor, whiten: bool) -> Tensor:
-        residual = weak_residual(self.G, self.D, L)
+    def loss(self, residual: Tensor, whiten: bool) -> Tensor:
         if not whiten:
             return self.pool(residual.square().sum()) / self.pool(residual.new_full((), residual.numel()))
         white = residual @ self.trial
@@ -124,6 +134,10 @@ class _Problem:
 
     def generator(self) -> Tensor:
         return -self.trial @ solve_projected(self.cross, self.pool(self.test_rows.T @ self.D), self.trial)
+
+
+def _agree(G: Tensor, D: Tensor, Z: Tensor | None) -> bool:
+    return D.shape[:-1] == G.shape[:-1] and 0 < D.shape[-1] <= G.shape[-1] and (Z is None or Z.shape == G.shape)
 
 
 def _local(value: Tensor) -> Tensor:

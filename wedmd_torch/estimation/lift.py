@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..data.embedding import Embedding
 from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
+from ..weak.coupling import JointTerms, forced_terms, quickly, with_inputs, with_next
 
 
 class Signals(NamedTuple):
@@ -25,13 +26,20 @@ class Lift:
     """States z from the channels, observables Θ(z), and input terms w.
 
     A delay state depends on the input throughout its window, so the input has an embedding of the same span.
-    With ``bilinear`` each input term multiplies every observable; otherwise it only adds.
+    ``coupling`` is one of ``COUPLINGS``. With ``ahead``, the input terms end with the next sample of the input,
+    which a discrete step depends on unless the input is held.
     """
 
     dictionary: nn.Module
     embedding: Embedding = field(default_factory=Embedding)
     input_embedding: Embedding = field(default_factory=Embedding)
-    bilinear: bool = False
+    coupling: str = "additive"
+    ahead: bool = False
+
+    @property
+    def bilinear(self) -> bool:
+        """Whether each input term multiplies every observable."""
+        return self.coupling == "bilinear"
 
     @property
     def span(self) -> int:
@@ -53,8 +61,12 @@ class Lift:
         """Align samples ``(..., T, ·)`` at the ends of their delay windows: ``T − span + 1`` rows are left."""
         v = v.double()
         current = v[..., self.span - 1 :, :]
-        w = self.input_embedding(u.double()) if u.shape[-1] else current[..., :0]
-        return Signals(current, self.embedding(v), w)
+        return Signals(current, self.embedding(v), self.input_terms(u.double()) if u.shape[-1] else current[..., :0])
+
+    def input_terms(self, u: Tensor) -> Tensor:
+        """w ``(..., T − span + 1, ·)`` of inputs ``(..., T, m)``. After its last sample, the input is held."""
+        w = self.input_embedding(u)
+        return with_next(w, u) if self.ahead else w
 
     def of(self, segment: Segment) -> Signals:
         """``signals`` of a segment."""
@@ -65,13 +77,21 @@ class Lift:
         lifted: Tensor = self.dictionary(z)
         return lifted
 
+    def regressors(self, z: Tensor, w: Tensor | None) -> Tensor:
+        """The observables and the terms that hold an input, ``(..., F)``, in few operations."""
+        if self.coupling == "joint" and w is not None:
+            return self.joint_terms(w)(z, w)
+        return with_inputs(quickly(self.dictionary)(z), w, self.bilinear)
 
-def with_inputs(terms: Tensor, w: Tensor | None, bilinear: bool) -> Tensor:
-    """The regressors: ``terms`` ``(..., N)``, followed by w ``(..., m)`` or by each w_j times the terms."""
-    if w is None or w.shape[-1] == 0:
-        return terms
-    w = w.expand(*terms.shape[:-1], -1)
-    return torch.cat([terms, (w[..., :, None] * terms[..., None, :]).flatten(-2) if bilinear else w], -1)
+    def forced(self, z: Tensor, observables: Tensor, w: Tensor) -> Tensor:
+        """Only the terms that hold an input, where the ``observables`` of z are at hand."""
+        if self.coupling == "joint":
+            return self.joint_terms(w)(z, w)[..., observables.shape[-1] :]
+        return forced_terms(observables, w, self.bilinear)
+
+    def joint_terms(self, w: Tensor) -> JointTerms:
+        """The dictionary with the input terms ``w`` inside it."""
+        return JointTerms.around(self.dictionary, w.shape[-1], w.device)
 
 
 def map_regressors(matrix: Tensor, coefficients: Tensor, bilinear: bool) -> Tensor:

@@ -18,9 +18,11 @@ from torch import Tensor
 from ..data.record import Record
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
-from .lift import Lift, with_inputs
+from .lift import Lift
 
 DIFFERENCE_ORDER = 10
+# cuSOLVER's batched eigh is reported to fail above about 32,000 matrices.
+EIGH_BATCH = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def drift_echo(record: Record, lift: Lift, drift: Tensor, samples: int) -> Tenso
     Like process noise, and unlike the rest of the measurement noise, its part in a residual grows with the support.
     """
     signals = [lift.of(s) for s in record.latest(samples, lift.span + 48).segments if len(s) > lift.span]
-    rates = [with_inputs(lift.observables(signal.z), signal.w, lift.bilinear) @ drift for signal in signals]
+    rates = [lift.regressors(signal.z, signal.w) @ drift for signal in signals]
     return Roughness.of(rates).covariance.diagonal() * record.dt
 
 
@@ -103,7 +105,11 @@ def covariance_root(matrix: Tensor) -> Tensor:
     """C ``(..., n, n)`` with ``C Cᵀ`` the positive part of the symmetric ``matrix``."""
     scale = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()[..., None]
     scale = torch.where(scale > 0, scale, 1.0)
-    values, vectors = torch.linalg.eigh((matrix / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0))
+    scaled = (matrix / scale / scale.mT).nan_to_num(0.0, 0.0, 0.0).reshape(-1, *matrix.shape[-2:])
+    values, vectors = (
+        torch.cat(parts) for parts in zip(*map(torch.linalg.eigh, scaled.split(EIGH_BATCH)), strict=True)
+    )
+    values, vectors = values.view(matrix.shape[:-1]), vectors.reshape(matrix.shape)
     return scale * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
 
 

@@ -114,6 +114,12 @@ def estimate(equations: WeakRows, windows: Windows, tolerance: float = RANK_TOLE
     solution = trial @ solve_projected(test_rows.mT @ (G @ trial), test_rows.mT @ targets, trial)
     rates, coefficients, drift, fitted = solution.split([size, *equations.widths[2:]], -1)
     readout = readout if windows.instrument else fitted
+    if windows.is_discrete and not autonomous:
+        # A map that holds its channels must not read them from inputs, which may be all but dependent on them.
+        own = regress(G[..., :size], equations.channel_G, tolerance)
+        missed = (equations.channel_G - G[..., :size] @ own).norm(dim=-2, keepdim=True)
+        exact = missed < 1e3 * tolerance * equations.channel_G.norm(dim=-2, keepdim=True)
+        readout = torch.where(exact, torch.nn.functional.pad(own, (0, 0, 0, G.shape[-1] - size)), readout)
     residual = G @ rates - targets[..., :size]
     state_residual = equations.state_D + G @ drift
     return Operator(

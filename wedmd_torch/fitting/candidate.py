@@ -53,15 +53,17 @@ class Candidate:
         settings = forecaster.usual_settings(lift, windows)
         if sde and windows.instrument and lift.span == 1:
             settings = Settings(forecaster, math.inf, process_noise=True)
-        unblurred = options.dictionary is None or windows.instrument > 0
+        unblurred = (options.dictionary is None or windows.instrument > 0) and lift.coupling != "joint"
         return cls(lift, windows, settings, max_mode_error=options.max_mode_error, unblurred=unblurred)
 
     def with_settings(self, **changes: float | bool) -> "Candidate":
         """The same candidate with other ``settings``."""
         return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
 
-    def at_full_rate(self, factor: int) -> "Candidate":
-        """The same candidate on samples that are ``factor`` times as dense."""
+    def at_full_rate(self, factor: int, hold: str | None) -> "Candidate":
+        """The same candidate on samples that are ``factor`` times as dense, between which inputs follow ``hold``."""
+        if factor == 1:
+            return self
         old, lift = self.windows, self.lift
         windows = replace(
             old,
@@ -69,6 +71,7 @@ class Candidate:
             half_width=old.half_width * factor,
             instrument=old.instrument * factor,
             gap=old.gap * factor,
+            hold=hold or old.hold,
         )
         if lift.span > 1:
             embedding, inputs = (replace(e, spacing=e.spacing * factor) for e in (lift.embedding, lift.input_embedding))

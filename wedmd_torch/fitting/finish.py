@@ -41,11 +41,11 @@ def finish(
         refined = refined_drift(tracker, record)
         if refined is not None:
             operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
-    spectrum = Spectrum.of(operator.generator)
+    spectrum = Spectrum.of(operator.generator, windows)
     kept = candidate.kept_modes(spectrum, operator, record)
     eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, record)
     if eigenvalues is not spectrum.eigenvalues:
-        operator = spectrum.imposed(operator, eigenvalues)
+        operator = spectrum.imposed(operator, eigenvalues, windows)
         order = Spectrum.order(eigenvalues)
         spectrum, kept = Spectrum(eigenvalues[order], spectrum.vectors[:, order]), kept[order]
     fitted = Fitted(
@@ -79,7 +79,9 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "dictionary": f"{name}, {size} terms",
         "delays": lift.span - 1,
         "states": lift.embedding.size(fitted.channels.size),
-        "inputs": None if fitted.input_channels is None else "bilinear" if lift.bilinear else "additive",
+        "inputs": None if fitted.input_channels is None else lift.coupling,
+        "hold": None if fitted.input_channels is None else windows.hold,
+        "form": windows.form,
         "support": windows.support,
         "overlap": windows.overlap,
         "estimator": "causal" if causal else "least_squares",

@@ -13,31 +13,37 @@ from ..data.arguments import Parsed, parse
 from ..data.checks import FitWarning
 from ..data.outliers import without_spikes
 from ..estimation.factors import factorise
-from ..estimation.lift import Lift
 from ..estimation.regression import RANK_TOLERANCE
+from ..forecasters.engine import Engine
 from ..forecasters.fitted import Fitted, Settings
 from ..forecasters.linear import Linear
+from ..forecasters.map import Map
 from ..forecasters.modal import Modal
+from ..forecasters.realisation import realise
 from ..model.model import About, KoopmanModel
 from ..model.storage.modules import working_copy
 from ..weak.windows import OVERLAP, TAU
 from . import verdict
 from .candidate import Candidate
+from .diagnosis.inputs import likeliest_hold
 from .diagnosis.pilot import Pilot, Units
 from .diagnosis.process_noise import ProcessNoise
 from .diagnosis.timescales import structureless
 from .finish import account, finish, retained
-from .keywords import Options
+from .keywords import SHORTEST, Options
 from .lifts import embedding_for, monomials
-from .preparation import check_sizes, labels, units_for
+from .preparation import check_sizes, has_constant, labels, units_for, usual_coupling, with_inputs_checked
 from .rules import Rules
 from .search.contest import Contest
+from .search.families.maps import is_linear_plant
 from .search.folds import Folds
 from .search.sequence import search
 from .search.validation import Validation
 
 PERIODS_AHEAD = 10
 MOST_REFITS = 6
+# Origins in a fold, where each tells little: it is one of few steps, or it must rank free runs of near equals.
+MANY_ORIGINS = 12
 # On fewer samples the tests for structure have little power, and this much validated skill overrules them.
 DECISIVE_SAMPLES = 400
 DECISIVE_SKILL = 0.3
@@ -66,6 +72,9 @@ def fit(
     names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
     progress: Progress | None = None,
+    form: str = "auto",
+    hold: str = "auto",
+    coupling: str = "auto",
 ) -> KoopmanModel:
     """Fit a Koopman generator to samples, and return the model that forecasts them.
 
@@ -79,12 +88,13 @@ def fit(
         t: rising times ``(T,)``, one such for each trajectory, or the name of a column. They may be uneven.
             Dates become seconds since the first.
         u: control inputs, sampled like ``y``.
-        dictionary: any module from ``(..., d)`` to ``(..., N)``, applied to the data as given.
+        dictionary: any module from ``(..., d)`` to ``(..., N)``, applied to the data as given. A polynomial one
+            may take the inputs too, after the channels.
         support: the width of a test function in time units, or a rule: ``"validation"``, ``"mode_error"``
             (the paper's) or ``"corner"``.
         overlap, tau: the paper's s and τ.
         estimator: ``"least_squares"`` (the paper's), ``"causal"``, or ``"auto"``.
-        forecaster: ``"modal"`` (the paper's), ``"linear"``, ``"flow"``, or ``"auto"``.
+        forecaster: ``"modal"`` (the paper's), ``"linear"``, ``"flow"``, ``"map"``, or ``"auto"``.
         max_mode_error: the paper's mode filter. It implies ``forecaster="modal"``.
         delays: how many earlier samples join the state, or ``"auto"`` (none under a given dictionary).
         horizon: how far ahead to validate, in time units. By default ten periods, or what the record allows.
@@ -92,9 +102,16 @@ def fit(
             ``gap`` to the correlation time of coloured measurement noise. Either implies ``estimator="causal"``.
         names, input_names: of the channels and the inputs. By default a DataFrame's columns.
         progress: called with the name of a stage and the share of the work that is done.
+        form: ``"continuous"`` (the paper's), ``"discrete"`` (exact for maps and held inputs; at a support of one step
+            it is EDMD or ARX), or ``"auto"``: continuous under a given dictionary or support rule, else chosen.
+        hold: how ``u`` goes between samples: ``"zero"`` (held until the next), ``"linear"``, ``"smooth"``, or
+            ``"auto"``, which tells it from the data.
+        coupling: whether an input is ``"additive"``, multiplies every observable (``"bilinear"``), or is a variable
+            of the polynomial dictionary (``"joint"``); or ``"auto"``.
 
     Warns:
-        FitWarning: if the model validates badly, finds nothing to forecast, or is a biased estimate.
+        FitWarning: if the model validates badly, finds nothing to forecast, is a biased estimate, or has an
+            input that cannot identify the plant.
     """
     if dt is not None and t is not None:
         raise ValueError("Give dt (the sampling step) or t (the sample times), not both.")
@@ -110,18 +127,32 @@ def fit(
         horizon,
         instrument,
         gap,
+        form,
+        hold,
+        coupling,
     )
     data = parse(y, dt, t, u)
+    longest = data.record.longest
+    options = with_inputs_checked(options, longest.values.shape[1], longest.inputs.shape[1])
+    options = options.for_step(data.record.dt, len(longest))
     check_sizes(data.record, options)
     names, input_names = labels(data, names, input_names)
-    if dictionary is not None:
-        options = replace(options, dictionary=working_copy(dictionary, data.record.longest.values.device))
+    if options.dictionary is not None:
+        options = replace(options, dictionary=working_copy(options.dictionary, longest.values.device))
     else:
         record, spikes = without_spikes(data.record)
         data = replace(data, record=record, notes=data.notes + spikes)
     units, notes = units_for(data.record, options, names, input_names)
+    shown = False
+    if input_names and options.hold is None:
+        hold, shown = likeliest_hold(retained(data.record, units, 1))
+        options = replace(options, hold=hold, hold_was_open=True)
     report = progress or (lambda stage, done: None)
     fitted, summary = (_fit_as_told if options.is_complete else _fit_by_search)(data, units, options, report)
+    if options.hold_was_open:
+        fitted = _with_settled_hold(fitted)
+        verdict.on_hold(summary, fitted, shown or fitted.windows.is_discrete)
+    verdict.on_inputs(summary, fitted, input_names)
     summary["notes"] = data.notes + notes + summary["notes"]
     report("done", 1.0)
     for message in summary["warnings"]:
@@ -132,12 +163,12 @@ def fit(
 
 def _fit_as_told(data: Parsed, units: Units, options: Options, progress: Progress) -> tuple[Fitted, dict[str, Any]]:
     record = retained(data.record, units, (options.delays or 0) + 1)
-    noise = None if options.estimator == "least_squares" else ProcessNoise.find(record)
+    noise = None if options.estimator == "least_squares" else ProcessNoise.find(record, options.hold)
     progress("fitting", 0.0)
     candidate = _by_rule(Rules(options, record, noise, RANK_TOLERANCE[data.dtype]))
     fitted, summary = _final(candidate, data, units)
     if options.estimator == "least_squares" and verdict.may_be_biased(fitted):
-        noise = ProcessNoise.find(record)
+        noise = ProcessNoise.find(record, options.hold)
     verdict.on_estimator(summary, fitted, options, noise)
     return fitted, summary
 
@@ -145,53 +176,77 @@ def _fit_as_told(data: Parsed, units: Units, options: Options, progress: Progres
 def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progress) -> tuple[Fitted, dict[str, Any]]:
     progress("looking at the data", 0.0)
     counted = options.support != "validation" or options.delays or options.instrument or options.gap
-    pilot = Pilot.of(data.record, units, may_coarsen=not counted)
-    rules = Rules(options, pilot.tested, ProcessNoise.find(pilot.tested), RANK_TOLERANCE[data.dtype])
+    stepped = options.hold not in (None, "smooth") and is_linear_plant(retained(data.record, units, 1))
+    pilot = Pilot.of(data.record, units, may_coarsen=not (counted or stepped or options.form == "discrete"))
+    hold = options.hold
+    if pilot.factor > 1 and hold:
+        options = replace(options, hold="smooth")  # Means of many samples are neither held nor joined by lines.
+    rules = Rules(options, pilot.tested, ProcessNoise.find(pilot.tested, options.hold), RANK_TOLERANCE[data.dtype])
     record = pilot.searched
     ahead = min(
         PERIODS_AHEAD * pilot.timescales.slow,
         max(sum(map(len, parts)) for parts in record.trajectories()) / 4,
     )
     ahead = ahead if options.horizon is None else options.horizon / record.dt
-    folds = Folds.of(record, round(ahead), 3 if rules.process_noise is None else min(24, max(4, record.samples // 500)))
+    origins = 3 if rules.process_noise is None else min(24, max(4, record.samples // 500))
+    if len(record.longest) < SHORTEST or (units.inputs and record.samples > 4 * MANY_ORIGINS * ahead):
+        origins = max(origins, MANY_ORIGINS)
+    folds = Folds.of(record, round(ahead), origins)
     kind = None if units.inputs else structureless(pilot.tested)
     validation, trials = None, []
     if folds is not None:
         validation = Validation(folds, units, options.horizon is not None, rules.tolerance, pilot.samples)
         replaceable = options.dictionary is None and options.allows(Modal) and not options.delays
-        if not (kind and replaceable and record.samples >= DECISIVE_SAMPLES):
-            trials = search(Contest(pilot, rules, validation), progress)
-            kind = None if trials and validation.skills(trials[0])[-2:].min() > DECISIVE_SKILL else kind
+        trials = search(
+            Contest(pilot, rules, validation),
+            progress,
+            bool(kind and replaceable and record.samples >= DECISIVE_SAMPLES),
+        )
+        if trials:
+            # A chaotic map has the spectrum of noise, and skill only for its first steps.
+            skills, chaotic = validation.skills(trials[0]), trials[0].candidate.settings.forecaster is Map
+            kind = None if (skills[1] if chaotic else skills[-2:].min()) > DECISIVE_SKILL else kind
         if kind and replaceable:
             trials = list(filter(None, [validation.run(_naive(rules, kind))]))
     progress("fitting the whole record", 0.9)
     if validation is None or not trials:
-        fitted, summary = _final(_by_rule(rules).at_full_rate(pilot.factor), data, units)
+        fitted, summary = _final(_by_rule(rules).at_full_rate(pilot.factor, hold), data, units)
         summary["warnings"].append("The record is too short to hold any of it out, so the model is not validated.")
     else:
         # More samples can bring in a growing mode that no fold had. The runner-up then takes over.
         for trial in [*trials[:MOST_REFITS], trials[0]]:
-            fitted, summary = _final(trial.candidate.at_full_rate(pilot.factor), data, units)
+            fitted, summary = _final(trial.candidate.at_full_rate(pilot.factor, hold), data, units)
             if verdict.stays_bounded(fitted, validation.folds.horizon * pilot.factor, validation.largest_change):
                 break
         fitted = replace(fitted, error_profile=validation.profile(trial))
         verdict.on_validation(summary, validation, trial, options, kind, rules.is_causal)
-    verdict.on_estimator(summary, fitted, options, rules.process_noise)
+    exact = validation is not None and bool(trials) and validation.is_exact(trial)
+    verdict.on_estimator(summary, fitted, options, None if exact else rules.process_noise)
     return fitted, summary
+
+
+def _with_settled_hold(fitted: Fitted) -> Fitted:
+    """A linear map of delays that needs the next input has one that is not held, or else a direct feedthrough.
+
+    The steps are the same. It is the first if that explains most of the feedthrough away.
+    """
+    lift = fitted.lift
+    if not (lift.ahead and lift.span > 1 and lift.is_affine and lift.coupling == "additive"):
+        return fitted
+    held = replace(fitted, windows=replace(fitted.windows, hold="zero"))
+    ramped, direct = (realise(Engine(each)).flow for each in (fitted, held))
+    return held if ramped and direct and float(ramped.D.norm()) > float(direct.D.norm()) / 2 else fitted
 
 
 def _by_rule(rules: Rules) -> Candidate:
     """The candidate that the fixed choices name, with the plainest option for any that is open."""
     options, record = rules.options, rules.record
-    like, forecaster = record.longest.values, options.forecaster or Linear
-    span = (options.delays or 0) + 1
+    like, span = record.longest.values, (options.delays or 0) + 1
     dictionary = monomials(like.shape[1] * span, 1, like) if options.dictionary is None else options.dictionary
-    bilinear = options.dictionary is not None and span == 1 and not forecaster.uses_drift
-    lift = Lift(
-        dictionary,
-        *embedding_for(dictionary, record, span - 1),
-        bilinear and record.longest.inputs.shape[1] > 0,
-    )
+    driven = record.longest.inputs.shape[1] > 0
+    coupling = usual_coupling(options, has_constant(record, options)) if driven else "additive"
+    lift = options.lift(dictionary, *embedding_for(dictionary, record, span - 1), coupling)
+    forecaster = options.forecaster or options.integrator(lift.coupling != "joint") or Linear
     windows = rules.windows(lift, record, rules.is_causal or options.estimator == "causal")
     return rules.candidate(lift, windows, forecaster)
 

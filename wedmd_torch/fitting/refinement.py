@@ -37,7 +37,7 @@ def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, r
     groups = sorted(filter(None, record.trajectories()), key=lambda parts: parts[0].offset - parts[-1].end)
     length = min(modes.reach(), groups[0][-1].end - groups[0][0].offset)
     samples = torch.stack([dense(parts, parts[-1].end - length, parts[-1].end) for parts in groups[:MOST_TRAJECTORIES]])
-    waves = modes.rates.imag != 0
+    waves = modes.waves
     free = torch.cat([~(waves & steady), waves])
     if steady:
         modes = replace(modes, rates=torch.complex(modes.rates.real * ~waves, modes.rates.imag))
@@ -61,8 +61,8 @@ def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, r
             break
     result = eigenvalues.clone()
     chosen = (kept & distinct(eigenvalues, record.dt)).nonzero()[:, 0]
-    partners = (eigenvalues[chosen, None].conj() - eigenvalues).abs().argmin(1)
-    result[partners] = modes.rates.conj().resolve_conj() / record.dt
+    partners = (eigenvalues[chosen[waves], None].conj() - eigenvalues).abs().argmin(1)
+    result[partners] = modes.rates[waves].conj().resolve_conj() / record.dt
     result[chosen] = modes.rates / record.dt
     return result
 
@@ -107,7 +107,7 @@ def refined_drift(tracker: Tracker, record: Record) -> RefinedDrift | None:
     z, w = _stretches(tracker, record)
     if z.shape[1] < 8:
         return None
-    forcing = Forcing.through(w, (1 - z.shape[1]) * tracker.dt, tracker.dt)
+    forcing = Forcing.through(w, (1 - z.shape[1]) * tracker.dt, tracker.dt, tracker.windows)
     nodes, times, block = tracker.nodes(z)
     drift, path = tracker.operator.drift.flatten().clone(), nodes
     free = np.ones(len(drift), dtype=bool)

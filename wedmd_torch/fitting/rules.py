@@ -1,5 +1,6 @@
 """Choices that follow from a rule, and need no held-out forecasts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,7 +41,7 @@ class Rules:
 
     def instrumented(self, windows: Windows, lift: Lift) -> Windows:
         """``windows`` with an instrument, where no process noise was measured to size it by."""
-        length = 1 if lift.span > 1 else windows.half_width // 2
+        length = 1 if lift.span > 1 else windows.steps // 4
         return self.options.instrumented(windows, length, 0, lift.span, self.record.interpolated)
 
     def windows(self, lift: Lift, record: Record, causal: bool) -> Windows:
@@ -48,10 +49,13 @@ class Rules:
         options = self.options
         if causal and self.is_causal and lift.span == 1 and options.support not in ("corner", "mode_error"):
             return self._sde_windows
+        widths: Sequence[float]
         if options.support == "mode_error":
             widths = supports.paper_half_widths(record, options.tau)
         elif options.support == "corner":
             widths = [supports.corner(record, options.tau)]
+        elif options.support == "validation" and options.form == "discrete":
+            widths = [0.5]
         elif options.support == "validation":
             widths = supports.half_widths_to_try(record, Timescales.of(record), options.tau, len(record.longest))[:1]
         else:

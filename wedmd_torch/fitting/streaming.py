@@ -2,9 +2,9 @@
 
 import mmap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
@@ -13,23 +13,24 @@ from torch import Tensor, nn
 
 from ..data.arguments import parse
 from ..data.checks import FitWarning, all_finite, as_tensor, count, one_of, positive
+from ..data.embedding import Embedding
 from ..data.record import Record, Segment
-from ..estimation.factors import WeakRows, factorise
-from ..estimation.lift import Lift
-from ..estimation.pooling import gathered, in_process_group
+from ..estimation.pooling import in_process_group
 from ..estimation.regression import RANK_TOLERANCE
 from ..forecasters.base import FORECASTERS
 from ..forecasters.fitted import RETAINED_VALUES
 from ..forecasters.linear import Linear
 from ..model.model import About, KoopmanModel
 from ..model.storage.modules import working_copy
-from ..weak.windows import OVERLAP, TAU
+from ..weak.windows import HOLDS, OVERLAP, TAU, Windows
 from . import verdict
 from .candidate import Candidate
+from .diagnosis.inputs import likeliest_hold
 from .diagnosis.process_noise import ProcessNoise
 from .finish import account, finish
 from .keywords import ESTIMATORS, Options
-from .preparation import labels, units_for
+from .preparation import holds_a_constant, labels, units_for, usual_coupling, with_inputs_checked
+from .tally import Tally, in_working_units, joined, pooled
 
 # Values that are read from an array at a time.
 READ_VALUES = 1 << 20
@@ -42,11 +43,12 @@ class StreamingFit:
     pieces count, too. Memory does not grow with the record. The model keeps only its end, to forecast from.
 
     Args:
-        dictionary, support, overlap, tau, instrument, gap, max_mode_error, names: as for ``fit``. The instrument
-            is by default half the support long.
+        dictionary, support, overlap, tau, instrument, gap, max_mode_error, names, form, hold, coupling, input_names:
+            as for ``fit``. The instrument is by default half the support long. While the hold is open, the
+            equations are kept for each, which costs up to three times the time.
         dt: the sampling step.
         estimator: ``"least_squares"`` or ``"causal"``.
-        forecaster: ``"linear"``, ``"flow"`` or ``"modal"``.
+        forecaster: ``"linear"``, ``"flow"``, ``"map"`` or ``"modal"``.
         first_sample: for processes that share one long trajectory, each a stretch of it in the order of their
             ranks: the number, within the whole, of this process's first sample. Leave it out if each process
             has trajectories of its own.
@@ -67,8 +69,12 @@ class StreamingFit:
         gap: float | None = None,
         names: Sequence[str] | None = None,
         first_sample: int | None = None,
+        form: str = "auto",
+        hold: str = "auto",
+        coupling: str = "auto",
+        input_names: Sequence[str] | None = None,
     ) -> None:
-        self._options = options = Options.checked(
+        self._options = Options.checked(
             working_copy(dictionary, torch.device("cpu")),
             positive("support", support),
             overlap,
@@ -78,51 +84,67 @@ class StreamingFit:
             max_mode_error,
             instrument=instrument,
             gap=gap,
+            form=form,
+            hold=hold,
+            coupling=coupling,
         )
-        windows = options.windows(positive("dt", dt), 0)
-        causal = estimator == "causal"
-        self._windows = options.instrumented(windows, windows.half_width, 0, 1, False) if causal else windows
-        assert options.dictionary is not None
-        self._lift, self._names = Lift(options.dictionary), names
+        self._dt, self._names, self._input_names = positive("dt", dt), names, input_names
         self._first = None if first_sample is None else count("first_sample", first_sample)
-        self._factor: WeakRows | None = None
+        self._windows(self._options)  # A support that is too narrow is refused at once.
         self._like: Tensor | None = None
-        # The latest samples; the first ones, for the seam with the process before; those that await more windows.
+        self._tallies: list[Tally] = []
+        # The latest samples, and the first ones, for the seam with the process before.
         self._latest: list[Segment] = []
         self._head: Segment | None = None
-        self._pending: Segment | None = None
         self._samples = 0
 
     @torch.no_grad()
-    def partial_fit(self, y: Any, *, new_trajectory: bool = False) -> Self:
+    def partial_fit(self, y: Any, *, new_trajectory: bool = False, u: Any = None) -> Self:
         """Add samples ``(T,)`` or ``(T, d)`` that continue the last ones, or that begin a ``new_trajectory``.
 
-        A batch ``(B, T, d)`` is B new trajectories. A memory-mapped array is read a part at a time. The samples
-        must be finite. If they are refused, the fit stays as it was.
+        A batch ``(B, T, d)`` is B new trajectories. ``u`` holds the control inputs of the same samples. A
+        memory-mapped array is read a part at a time. All must be finite. If they are refused, the fit stays as it was.
         """
-        y = y if hasattr(y, "shape") else as_tensor("y", y)
+        y, u = (x if x is None or hasattr(x, "shape") else as_tensor(name, x) for name, x in (("y", y), ("u", u)))
         if not 1 <= len(y.shape) <= 3 or 0 in y.shape:
             raise ValueError(f"y must be non-empty and shaped (T,), (T, d) or (B, T, d), got {tuple(y.shape)}.")
         batch = len(y.shape) == 3
+        if u is not None and tuple(u.shape[: 1 + batch]) != tuple(y.shape[: 1 + batch]):
+            raise ValueError(
+                f"u must have one row for each sample, but is shaped {tuple(u.shape)} for {tuple(y.shape)}."
+            )
         if self._first is not None and (batch or (new_trajectory and self._latest)):
             raise ValueError("first_sample is for one shared trajectory, so no other can be begun.")
         before = dict(vars(self), _latest=list(self._latest))
         try:
-            for series in y if batch else [y]:
+            for number, series in enumerate(y if batch else [y]):
+                inputs = u[number] if batch and u is not None else u
                 rows = max(1, READ_VALUES * len(series) // int(np.prod(series.shape)))
                 for start in range(0, len(series), rows):
-                    self._add(series[start : start + rows], start == 0 and (batch or new_trajectory))
+                    part = slice(start, start + rows)
+                    self._add(
+                        series[part], None if inputs is None else inputs[part], start == 0 and (batch or new_trajectory)
+                    )
                     _release_pages(y)
+                    _release_pages(u)
         except BaseException:
             vars(self).update(before)
             raise
         return self
 
     def fit_pieces(self, pieces: Iterable[Any], *, new_trajectories: bool = False) -> Self:
-        """``partial_fit`` on each item of a data loader or any iterable. Of a tuple, the first part is taken."""
+        """``partial_fit`` on each item of a data loader or any iterable.
+
+        An item is the samples, or a mapping ``{"y": …, "u": …}``. Of a tuple, the first part is the samples; the
+        second is the inputs if ``input_names`` were given, and is otherwise ignored.
+        """
         for piece in pieces:
-            wrapped = isinstance(piece, list | tuple) and hasattr(piece[0], "shape")
-            self.partial_fit(piece[0] if wrapped else piece, new_trajectory=new_trajectories)
+            y, u = piece, None
+            if isinstance(piece, Mapping):
+                y, u = piece["y"], piece.get("u")
+            elif isinstance(piece, list | tuple) and hasattr(piece[0], "shape"):
+                y, u = piece[0], piece[1] if self._input_names and len(piece) > 1 else None
+            self.partial_fit(y, u=u, new_trajectory=new_trajectories)
         return self
 
     @torch.no_grad()
@@ -134,129 +156,100 @@ class StreamingFit:
         """
         if distributed and not torch.distributed.is_initialized():
             raise ValueError("distributed=True needs a process group: call torch.distributed.init_process_group.")
-        factor, record, samples = self._factor, None, self._samples
+        tallies, record, samples = self._tallies, self._record(), self._samples
         if distributed and in_process_group():
-            factor, record, samples = self._pooled()
-        if factor is None or self._like is None:
-            raise ValueError(self._windows.too_short(max(map(len, self._latest), default=0), "the stream"))
-        record = record or self._record()
+            tallies, record, samples = pooled(tallies, record, samples, self._first, self._head)
         like, options = self._like, self._options
+        if record is None or like is None or tallies[0].factor is None:
+            raise ValueError(self._windows(options).too_short(max(map(len, self._latest), default=0), "the stream"))
         data = replace(parse(like.new_zeros(2, like.shape[-1]), record.dt, None, None), record=record)
-        names, _ = labels(data, self._names, None)
-        units, _ = units_for(record, options, names, [])
-        causal = self._windows.instrument > 0
-        candidate = Candidate.usual(options, self._lift, self._windows, options.forecaster or Linear, causal)
+        names, input_names = labels(data, self._names, self._input_names)
+        units, notes = units_for(record, options, names, input_names)
+        record, tally, shown = units.encode_record(record), tallies[0], False
+        if len(tallies) > 1:
+            hold, shown = likeliest_hold(record)
+            tally = tallies[HOLDS.index(hold)]
+        causal, hold = tally.windows.instrument > 0, tally.windows.hold
+        candidate = Candidate.usual(options, tally.lift, tally.windows, options.forecaster or Linear, causal)
         truncated = record.samples < samples or bool(self._first)
+        factor = in_working_units(tally, units.inputs)
         fitted = finish(candidate, factor, record, units, truncated, RANK_TOLERANCE[data.dtype])
         summary = account(fitted, candidate)
+        summary["notes"] += notes
         if not causal and verdict.may_be_biased(fitted):
-            verdict.on_estimator(summary, fitted, options, ProcessNoise.find(record))
+            verdict.on_estimator(summary, fitted, options, ProcessNoise.find(record, hold))
+        if len(tallies) > 1:
+            verdict.on_hold(summary, fitted, shown)
+        verdict.on_inputs(summary, fitted, input_names)
         if self._latest[0].trajectory:
             summary["notes"].append(f"The model keeps the last {len(record.starts)} trajectories to forecast from.")
         for message in summary["warnings"]:
             warnings.warn(message, FitWarning, stacklevel=3)
         dtype = str(data.dtype).removeprefix("torch.")
-        return KoopmanModel(fitted, About(names, [], len(record.starts) > 1, dtype, None, summary), like.device)
+        return KoopmanModel(
+            fitted, About(names, input_names, len(record.starts) > 1, dtype, None, summary), like.device
+        )
 
-    def _add(self, piece: Any, new_trajectory: bool) -> None:
-        given = as_tensor("y", piece)
-        if not all_finite(given):
-            raise ValueError("y holds NaN or inf. In a stream, leave a gap out and pass new_trajectory=True after it.")
-        values = parse(given, self._windows.dt, None, None).record.longest.values.to(torch.float64, copy=True)
-        if self._like is None:
-            self._like = given.new_empty(0, values.shape[1])
-            self._lift.dictionary.to(values.device)
-        elif (values.shape[1], given.device) != (self._like.shape[1], self._like.device):
+    def _windows(self, options: Options) -> Windows:
+        windows = options.windows(self._dt, 0)
+        causal = options.estimator == "causal"
+        return options.instrumented(windows, windows.steps // 2, 0, 1, False) if causal else windows
+
+    def _begin(self, first: Segment) -> None:
+        """Settle what depends on the numbers of channels and inputs."""
+        inputs = first.inputs.shape[1]
+        options = with_inputs_checked(self._options, first.values.shape[1], inputs)
+        assert options.dictionary is not None
+        dictionary = working_copy(options.dictionary, first.values.device)
+        coupling = (
+            usual_coupling(options, holds_a_constant(dictionary, first.values[: 1 << 13])) if inputs else "additive"
+        )
+        self._options = options = replace(options, dictionary=dictionary)
+        each = [replace(options, hold=hold) for hold in HOLDS] if inputs and options.hold is None else [options]
+        self._tallies = [
+            Tally(one.lift(dictionary, Embedding(), Embedding(), coupling), self._windows(one)) for one in each
+        ]
+
+    def _add(self, y: Any, u: Any, new_trajectory: bool) -> None:
+        given = as_tensor("y", y)
+        if not (all_finite(given) and (u is None or all_finite(as_tensor("u", u)))):
             raise ValueError(
-                f"y has {values.shape[1]} channels on {given.device}, but the earlier pieces had "
-                f"{self._like.shape[1]} on {self._like.device}."
+                "y or u holds NaN or inf. In a stream, leave a gap out and pass new_trajectory=True after it."
             )
+        part = parse(given, self._dt, None, u).record.longest
+        values, inputs = (x.to(torch.float64, copy=True) for x in (part.values, part.inputs))
+        segment = Segment(values, inputs, 0, self._first or 0)
         last = self._latest[-1] if self._latest else None
-        if last is None or new_trajectory:
-            segment = _segment(values, 0 if last is None else last.trajectory + 1, self._first or 0)
-            self._pending = None
+        if last is None or self._like is None:
+            self._like = given.new_empty(0, segment.values.shape[1])
+            self._begin(segment)
+        elif (found := _kind(segment, given)) != (earlier := _kind(last, self._like)):
+            raise ValueError(f"This piece has {found}, but the earlier ones had {earlier}.")
+        elif new_trajectory:
+            segment = replace(segment, trajectory=last.trajectory + 1)
         else:
-            segment = _segment(values, last.trajectory, last.end)
-        if self._first is not None and (self._head is None or len(self._head) < self._windows.width):
-            self._head = _joined(self._head, segment.cut(0, self._first + self._windows.width))
-        self._factor, self._pending = self._absorbed(_joined(self._pending, segment), self._factor)
+            segment = replace(segment, trajectory=last.trajectory, offset=last.end)
+        width = self._tallies[0].windows.width
+        if self._first is not None and (self._head is None or len(self._head) < width):
+            self._head = joined(self._head, segment.cut(0, self._first + width))
+        self._tallies = [tally.including(segment, new_trajectory) for tally in self._tallies]
         self._samples += len(segment)
         self._latest.append(segment)
         held = sum(part.values.numel() for part in self._latest)
         while held - self._latest[0].values.numel() >= RETAINED_VALUES:
             held -= self._latest.pop(0).values.numel()
 
-    def _absorbed(self, segment: Segment, factor: WeakRows | None) -> tuple[WeakRows | None, Segment]:
-        """Merge the whole windows of ``segment``. Also returns the samples from the start of the next window."""
-        stride = self._windows.stride
-        aligned = segment.cut(-(-segment.offset // stride) * stride, segment.end)
-        following = aligned.offset + self._windows.count(len(aligned)) * stride
-        return factorise(self._lift, self._windows, [aligned], None, factor), segment.cut(
-            min(following, segment.end), segment.end
-        )
-
-    def _record(self) -> Record:
-        numbers = sorted({part.trajectory for part in self._latest})
-        groups: dict[int, list[Segment]] = {number: [] for number in numbers}
-        for part in self._latest:
-            groups[part.trajectory].append(part)
-        segments = [
-            _segment(torch.cat([part.values for part in parts]), new, parts[0].offset)
-            for new, parts in enumerate(groups.values())
-        ]
-        record = Record(segments, self._windows.dt, [0.0] * len(segments))
+    def _record(self) -> Record | None:
+        if not self._latest:
+            return None
+        groups = [list(parts) for _, parts in groupby(self._latest, key=lambda part: part.trajectory)]
+        segments = [replace(joined(*parts), trajectory=number) for number, parts in enumerate(groups)]
+        record = Record(segments, self._dt, [0.0] * len(segments))
         return record.latest(RETAINED_VALUES // segments[0].values.shape[1], 4)
 
-    def _pooled(self) -> tuple[WeakRows | None, Record, int]:
-        """The factor, the retained record and the sample count of all processes.
 
-        Every check is made on what all of them know, so that they fail together and none is left waiting.
-        """
-        end = self._latest[-1].end if self._latest else None
-        facts = gathered((self._windows, self._first, end, self._samples))
-        if any(windows != self._windows or end is None for windows, _, end, _ in facts):
-            raise ValueError("Every process must use the same windows, and must have been given samples.")
-        spans = [(first, end) for _, first, end, _ in facts]
-        shared = any(first is not None for first, _ in spans)
-        if shared and (
-            any(first is None or end - first < self._windows.width for first, end in spans)
-            or any(before[1] != after[0] for before, after in pairwise(spans))
-        ):
-            raise ValueError(
-                "With first_sample, each process must begin where the one before it ends, and hold a whole window; "
-                f"they hold the samples {spans}."
-            )
-        factor, record, rank = self._factor, self._record(), torch.distributed.get_rank()
-        device, budget = record.longest.values.device, RETAINED_VALUES // record.longest.values.shape[1]
-        if shared:
-            assert self._head is not None
-            heads = gathered(self._head.values[: self._windows.width - 1].cpu())
-            if rank + 1 < len(heads):
-                seam = _joined(self._pending, _segment(heads[rank + 1].to(device), 0, spans[rank][1]))
-                factor = self._absorbed(seam, factor)[0]
-            tail = record.longest.cut(spans[-1][1] - budget, spans[-1][1])
-            values = torch.cat(gathered(tail.values.cpu().clone())).to(device)
-            segments = [_segment(values, 0, spans[-1][1] - len(values))]
-        else:
-            own = [(part.values.cpu().clone(), part.offset) for part in record.latest(budget // len(spans), 4).segments]
-            parts = [part for parts in gathered(own) for part in parts]
-            segments = [_segment(values.to(device), number, offset) for number, (values, offset) in enumerate(parts)]
-        merged = None
-        for part in filter(
-            None, gathered(factor and replace(factor, matrix=factor.matrix.cpu(), count=factor.count.cpu()))
-        ):
-            merged = replace(part, matrix=part.matrix.to(device), count=part.count.to(device)).merged(merged)
-        return merged, Record(segments, record.dt, [0.0] * len(segments)), sum(fact[3] for fact in facts)
-
-
-def _segment(values: Tensor, trajectory: int, offset: int) -> Segment:
-    return Segment(values, values[:, :0], trajectory, offset)
-
-
-def _joined(first: Segment | None, second: Segment) -> Segment:
-    if first is None or len(first) == 0:
-        return second
-    return _segment(torch.cat([first.values, second.values]), first.trajectory, first.offset)
+def _kind(segment: Segment, like: Tensor) -> str:
+    return f"{segment.values.shape[1]} channels and {segment.inputs.shape[1]} inputs on {like.device}"
 
 
 def _release_pages(array: Any) -> None:

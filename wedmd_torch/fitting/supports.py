@@ -30,7 +30,7 @@ def least_mode_error(record: Record, lift: Lift, options: list[Windows], toleran
         if factor is None:
             return math.inf
         operator = estimate(factor, windows, tolerance).trimmed()
-        errors = mode_errors(Spectrum.of(operator.generator), operator, lift, record)
+        errors = mode_errors(Spectrum.of(operator.generator, windows), operator, lift, record)
         return float(errors.amax()) if len(errors) else math.inf
 
     return min(options, key=worst)

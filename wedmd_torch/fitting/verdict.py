@@ -11,6 +11,7 @@ from ..forecasters.fitted import Fitted
 from ..forecasters.forcing import GivenInputs
 from ..forecasters.timeline import recent
 from ..forecasters.tracked import Tracked
+from .diagnosis.inputs import follows_the_state, needed_rank, spectral_ranks
 from .diagnosis.process_noise import ECHO_MARGIN, MATERIAL_BIAS, ProcessNoise
 from .keywords import Options
 from .search.validation import ROUGH_STEPS, Trial, Validation
@@ -74,6 +75,38 @@ def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, nois
         summary["notes"].append(
             "The data look partly driven by noise, but least squares forecast clearly better than the causal "
             "estimator. Its decay rates describe the coherent part of the signal only."
+        )
+
+
+def on_hold(summary: dict[str, Any], fitted: Fitted, shown: bool) -> None:
+    """Say which hold was taken, and whether the response has ``shown`` it."""
+    hold = summary["choices"]["hold"] = fitted.windows.hold
+    way = {"zero": "held over each step", "linear": "a straight line between samples", "smooth": "a smooth signal"}[
+        hold
+    ]
+    reason = "which fits the response best" if shown else "as it looks; the response does not tell"
+    summary["notes"].append(f"The input is taken as {way} (hold={hold!r}), {reason}.")
+
+
+def on_inputs(summary: dict[str, Any], fitted: Fitted, names: list[str]) -> None:
+    """Warn of each input that cannot tell the plant from others."""
+    inputs, record, lift = fitted.input_channels, fitted.record, fitted.lift
+    if inputs is None:
+        return
+    used = names if inputs.encoder is None else [names[i] for i in inputs.encoder.abs().argmax(0).tolist()]
+    needed = needed_rank(lift.embedding.size(fitted.channels.size))
+    for name, rank, follows in zip(used, spectral_ranks(record), follows_the_state(record, lift), strict=True):
+        if follows:
+            cause = "is a function of the state, as under feedback or in the steady response to a periodic drive"
+            cure = "Add an independent, broadband signal to it"
+        elif 2 <= rank < needed:
+            cause = f"excites too few frequencies ({'one sine' if rank == 2 else f'about {-(-rank // 2)}'})"
+            cure = "Record under a richer input, such as a random, stepped or swept one"
+        else:
+            continue
+        summary["warnings"].append(
+            f"The input {name!r} {cause}, so it cannot identify the plant: the eigenvalues, the equations and the "
+            f"response to other inputs may all be wrong. {cure}."
         )
 
 

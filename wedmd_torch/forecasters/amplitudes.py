@@ -55,9 +55,14 @@ class Modes:
         return cls(rates, settings.memory / dt, settings.trend, settings.autoregression)
 
     @property
+    def waves(self) -> Tensor:
+        """Which rates stand for a pair. One that alternates from sample to sample has no partner, and no sine."""
+        return (self.rates.imag != 0) & ((self.rates.imag - math.pi).abs() > 1e-9)
+
+    @property
     def columns(self) -> int:
         """The number of real amplitudes of one channel."""
-        return len(self.rates) + int((self.rates.imag != 0).sum()) + self.trend + 1
+        return len(self.rates) + int(self.waves.sum()) + self.trend + 1
 
     def reach(self) -> int:
         """How many samples on either side of a time have a say in the amplitudes there."""
@@ -83,7 +88,7 @@ class Modes:
         if block > 1:
             waves = waves * torch.sinh(self.rates * block / 2) / (block * torch.sinh(self.rates / 2))
         powers = (times[:, None] / (1 - first)) ** torch.arange(self.trend + 1, device=times.device)
-        return torch.cat([waves.real, waves.imag[:, self.rates.imag != 0], powers], 1)
+        return torch.cat([waves.real, waves.imag[:, self.waves], powers], 1)
 
     def fit(self, nodes: Nodes) -> Amplitudes:
         """Least squares, with a prior that amplitudes far above the signal need evidence above the noise."""

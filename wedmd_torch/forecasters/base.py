@@ -17,9 +17,11 @@ from ..data.record import Segment
 from ..estimation.lift import Lift
 from ..spectra.spectrum import eigenvalue_errors
 from ..weak import Windows
+from ..weak.windows import FORMS
 from .engine import Engine
 from .fitted import Fitted, Settings
 from .forcing import Forcing, GivenInputs, forcing_after
+from .realisation import Realisation, realise
 
 FORECASTERS: "dict[str, type[Forecaster]]" = {}
 
@@ -46,6 +48,7 @@ class Forecaster(ABC):
 
     Attributes:
         name: the value of ``forecaster=``, and of the model file's field.
+        forms: the weak forms whose fits it can run.
         takes_inputs: whether it can follow control inputs.
         selects_modes: whether it uses only the modes that pass a filter, which a fit must then choose.
         uses_drift: whether it moves the state by its drift, and so needs no invariant dictionary.
@@ -54,6 +57,7 @@ class Forecaster(ABC):
     """
 
     name: ClassVar[str]
+    forms: ClassVar[tuple[str, ...]] = FORMS
     takes_inputs: ClassVar[bool] = True
     selects_modes: ClassVar[bool] = False
     uses_drift: ClassVar[bool] = False
@@ -100,7 +104,7 @@ class Forecaster(ABC):
         if bool(later.any()):
             whole = [part for part in segments if len(part) >= lift.span][-1]
             tail, leads = whole.cut(whole.end - lift.span, whole.end), positions[later] - (whole.end - 1)
-            forcing = forcing_after(lift, tail, dt, float(leads.amax()), given, [])
+            forcing = forcing_after(lift, self.fitted.windows, tail, float(leads.amax()), given, [])
             values[later] = self.simulate(tail.values.double()[None], leads * dt, forcing)[0]
         return values
 
@@ -117,10 +121,20 @@ class Forecaster(ABC):
         reach = normal_reach(level, noise).expand(len(request.positions), -1)
         return reach, reach
 
+    def realisation(self) -> Realisation:
+        """The linear system that ``simulate`` follows. By default that of the operator."""
+        if self.uses_drift and not self.fitted.lift.is_affine:
+            raise ValueError(
+                f"This model is nonlinear and is run by its drift (forecaster={self.name!r}), so it has no state "
+                "space. Fit with forecaster='linear' for a lifted one, or control it through simulate."
+            )
+        return realise(self.engine)
+
     def eigenvalue_errors(self) -> Tensor:
         """Standard errors ``(r, 2)`` of the real and imaginary parts of the eigenvalues."""
         f, engine = self.fitted, self.engine
-        return eigenvalue_errors(f.spectrum, f.operator, engine.replicates if f.lift.is_affine else engine.jackknifed)
+        scattered = engine.replicates if f.lift.is_affine else engine.jackknifed
+        return eigenvalue_errors(f.spectrum, f.operator, scattered, f.windows)
 
     def borne_out(self) -> Tensor:
         """Booleans ``(r,)``: the modes that this forecaster's own evidence does not speak against."""

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..estimation.lift import with_inputs
-from .forcing import STEP_ANGLE, Forcing, inputs_at
+from ..weak.coupling import with_inputs
+from .forcing import STEP_ANGLE, Forcing, Piecewise
 from .propagation import exponential, propagators
 
 
@@ -19,11 +19,11 @@ from .propagation import exponential, propagators
 class Dynamics:
     """dx/dt = [terms(x), input terms] @ coefficients, with ``coefficients`` ``(B, F, n)``.
 
-    ``terms`` is None where the state is its own dictionary.
+    ``terms(x, w)`` gives both kinds. It is None where the state is its own dictionary.
     """
 
     coefficients: Tensor
-    terms: Callable[[Tensor], Tensor] | None
+    terms: Callable[[Tensor, Tensor | None], Tensor] | None
     bilinear: bool
 
     @property
@@ -31,9 +31,18 @@ class Dynamics:
         """Whether the flow is a matrix exponential."""
         return self.terms is None and self.coefficients.shape[1] == self.coefficients.shape[2]
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether it is linear in the state and in the input together."""
+        return self.terms is None and not self.bilinear
+
+    def transition(self, duration: float) -> Tensor:
+        """The matrices ``(B, n, n)`` that move linear dynamics on by ``duration``."""
+        return exponential(duration * self.coefficients)
+
     def regressors(self, x: Tensor, w: Tensor | None) -> Tensor:
         """``(..., F)``."""
-        return with_inputs(x if self.terms is None else self.terms(x), w, self.bilinear)
+        return with_inputs(x, w, self.bilinear) if self.terms is None else self.terms(x, w)
 
     def field(self, x: Tensor, w: Tensor | None) -> Tensor:
         """dx/dt, shaped like ``x``."""
@@ -42,11 +51,11 @@ class Dynamics:
     def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
         """Move states at ``times`` ``(1, K)`` on by ``duration``, in steps that resolve ``rate``."""
         if self.is_linear:
-            return times_each(x, exponential(duration * self.coefficients))
+            return times_each(x, self.transition(duration))
         steps = max(1, math.ceil(duration * max(rate / STEP_ANGLE, 1 / forcing.resolution if forcing else 0)))
         h = duration / steps
         for done in range(steps):
-            start, middle, end = (inputs_at(forcing, times + (done + part) * h) for part in (0.0, 0.5, 1.0))
+            start, middle, end = forcing.during(times + done * h, h) if forcing else (None,) * 3
             x = self._runge_kutta(x, self.field(x, start), x.new_full((), h), middle, end)[0]
         return x
 
@@ -56,7 +65,7 @@ class Dynamics:
         """``step`` and its Jacobians ``(B, O or 1, K, n, n)``, by differences of a size set by ``scale``."""
         size = x.shape[-1]
         if self.is_linear:
-            matrix = exponential(duration * self.coefficients)
+            matrix = self.transition(duration)
             return times_each(x, matrix), matrix.mT[:, None, None].expand(-1, 1, x.shape[2], -1, -1)
         nudges = 1e-7 * scale
         offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges)])
@@ -64,6 +73,21 @@ class Dynamics:
         moved = self.step(nudged, times.repeat_interleave(size + 1, -1), duration, rate, forcing)
         moved = moved.unflatten(2, (-1, size + 1))
         return moved[..., 0, :], (moved[..., 1:, :] - moved[..., :1, :]).mT / nudges
+
+    def sensitivities(self, terms: Tensor, A: Tensor, duration: float) -> Tensor:
+        """How the steps between nodes change with each coefficient: ``(B, O, K − 1, n, F, n)``.
+
+        ``terms`` ``(B, O, K, F)`` are the regressors at the nodes, and ``A`` the Jacobians of the steps.
+        """
+        terms, identity = terms[..., None, :, None], torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+        return duration / 2 * (terms[:, :, :-1] * A[..., None, :] + terms[:, :, 1:] * identity[:, None])
+
+    def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
+        """States ``(B, O, len(at), n)`` on the ``path`` ``(B, O, K, n)`` through even ``times`` ``(1, K)``."""
+        start, _, end = forcing.during(times[:, :-1], times.diff()) if forcing else (None,) * 3
+        leaving, arriving = self.field(path[:, :, :-1], start), self.field(path[:, :, 1:], end)
+        shape = *path.shape[:2], -1
+        return hermite(times.expand(shape), path, leaving, arriving, at.expand(shape))
 
     def advance(
         self,
@@ -80,8 +104,10 @@ class Dynamics:
             parts = leads.split(max(1, (1 << 22) // (len(x) * x.shape[-1] ** 2)))
             moved = [x @ propagators(self.coefficients, part, identity).flatten(-2) for part in parts]
             return torch.cat(moved, -1).unflatten(-1, (len(leads), -1))
-        if self.terms is None and not self.bilinear and forcing is not None:
-            return self._convolve(x, leads, forcing)
+        if self.is_additive and forcing is not None:
+            generator = self.coefficients[:, : x.shape[-1]].nan_to_num(0.0, 0.0, 0.0)
+            if h := forcing.even_step(STEP_ANGLE / max(float(torch.linalg.eigvals(generator).abs().amax()), 1e-300)):
+                return self._convolve(x, leads, forcing, h)
         if not bool((leads < 0).any()):
             return self._integrate(x, leads, forcing, rate, scale, control)
         reverse = replace(self, coefficients=-self.coefficients)
@@ -89,24 +115,15 @@ class Dynamics:
         future = self._integrate(x, leads.clamp_min(0), None, rate, scale, control)
         return torch.where(leads[:, None] < 0, past, future)
 
-    def _convolve(self, x: Tensor, leads: Tensor, forcing: Forcing) -> Tensor:
-        """A linear system with an additive input, in log₂K products: the response to each step, summed by doubling."""
-        generator = self.coefficients[:, : x.shape[-1]]
-        fastest = float(torch.linalg.eigvals(generator.nan_to_num(0.0, 0.0, 0.0)).abs().amax())
-        h = min(forcing.resolution, max(STEP_ANGLE / max(fastest, 1e-300), forcing.step))
+    def _convolve(self, x: Tensor, leads: Tensor, forcing: Forcing, h: float) -> Tensor:
+        """A linear system with an additive input: the responses to steps of ``h``, summed."""
+        generator, gain = self.coefficients.tensor_split([x.shape[-1]], 1)
         times = h * torch.arange(math.ceil(float(leads.amax()) / h) + 2, dtype=x.dtype, device=x.device)[None]
         power, half = exponential(h * generator), exponential(h / 2 * generator)
-        gain = self.coefficients[:, x.shape[-1] :]
-        inputs, between = (forcing(at).expand(*x.shape[:2], -1, -1) for at in (times, times[:, :-1] + h / 2))
+        start, middle, end = (w.expand(*x.shape[:2], -1, -1) for w in forcing.during(times[:, :-1], h))
         # Simpson's rule for ∫ w(s) gain exp((h − s) generator) ds.
-        pushes = times_each(inputs[:, :, :-1], gain @ power) + times_each(between, 4 * gain @ half)
-        states = torch.cat([x[:, :, None], h / 6 * (pushes + times_each(inputs[:, :, 1:], gain))], 2)
-        for level in range(math.ceil(math.log2(states.shape[2]))):
-            earlier = times_each(states[:, :, : -(2**level)], power)
-            states, power = states + torch.nn.functional.pad(earlier, (0, 0, 2**level, 0)), power @ power
-        return hermite(
-            times.expand(*x.shape[:2], -1), states, self.field(states, inputs), leads.expand(*x.shape[:2], -1)
-        )
+        pushes = times_each(start, gain @ power) + times_each(middle, 4 * gain @ half) + times_each(end, gain)
+        return self.between(times, accumulated(x, h / 6 * pushes, power), forcing, leads)
 
     def _runge_kutta(
         self, x: Tensor, slope: Tensor, h: Tensor, middle: Tensor | None, end: Tensor | None
@@ -137,7 +154,7 @@ class Dynamics:
         h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
         slope = self.field(x, None if forcing is None else forcing(t)[..., 0, :])
         bound = control.escape * torch.maximum(scale, x.detach().abs())
-        path = [(t, x, slope)]
+        path = [(t, x, slope, slope)]
         middle = end = None
         budget = 64 + math.ceil(control.effort * horizon * max(rate, STEP_ANGLE / largest))
         for done in range(min(budget, control.most_steps)):
@@ -147,17 +164,23 @@ class Dynamics:
                 if not bool(active.any()):
                     break
                 h, allowed = torch.where(active, h, 0.0), 6 * control.tolerance * (scale + size)
+            taken = h
             if forcing is not None:
-                middle, end = forcing(torch.cat([t + h / 2, t + h], -1)).unbind(-2)
-            moved, last_stage = self._runge_kutta(x, slope, h, middle, end)
-            moved_slope = self.field(moved, end)
-            error = (((last_stage - moved_slope).detach() / allowed).abs().amax(-1, keepdim=True) * h).nan_to_num(1e4)
+                taken = forcing.allowed(t, h)
+                start, middle, end = (w[..., 0, :] for w in forcing.during(t, taken))
+                slope = self.field(x, start) if isinstance(forcing, Piecewise) else slope
+            moved, last_stage = self._runge_kutta(x, slope, taken, middle, end)
+            arriving = self.field(moved, end)
+            error = (((last_stage - arriving).detach() / allowed).abs().amax(-1, keepdim=True) * taken).nan_to_num(1e4)
             good = error <= 1
-            t, x, slope = torch.addcmul(t, h, good), moved.where(good, x), moved_slope.where(good, slope)
-            h = (h * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
-            path.append((t, x, slope))
-        times, states, slopes = (torch.stack(column, -2) for column in zip(*path, path[-1], strict=True))
-        values = hermite(times[..., 0], states, slopes, leads.expand(*x.shape[:2], -1))
+            t, x = torch.addcmul(t, taken, good), moved.where(good, x)
+            path.append((t, x, slope, slope := arriving.where(good, slope)))
+            wanted = (taken * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
+            h = wanted if taken is h else torch.where(good & (taken < h), h, wanted)
+        times, states, leaving, arriving = (torch.stack(column, -2) for column in zip(*path, path[-1], strict=True))
+        values = hermite(
+            times[..., 0], states, leaving[..., 1:, :], arriving[..., 1:, :], leads.expand(*x.shape[:2], -1)
+        )
         return torch.where(leads[:, None] <= t[..., None], values, torch.nan)
 
 
@@ -178,13 +201,23 @@ def times_each(x: Tensor, matrices: Tensor) -> Tensor:
     return (x.reshape(len(x), -1, x.shape[-1]) @ matrices).view(-1, *x.shape[1:-1], matrices.shape[-1])
 
 
-def hermite(times: Tensor, states: Tensor, slopes: Tensor, at: Tensor) -> Tensor:
-    """The piecewise cubic through ``states`` and ``slopes`` ``(..., K, n)`` at ``times`` ``(..., K)``."""
-    right = torch.searchsorted(times.contiguous(), at.contiguous()).clamp(1, times.shape[-1] - 1)[..., None]
-    (t0, t1), (x0, x1), (s0, s1) = (
-        (column.take_along_dim(right - 1, -2), column.take_along_dim(right, -2))
-        for column in (times[..., None], states, slopes)
-    )
+def accumulated(x: Tensor, pushes: Tensor, power: Tensor) -> Tensor:
+    """``x`` ``(B, O, n)`` and its K successors under x ← x @ ``power`` + push, in log₂K products, by doubling."""
+    states = torch.cat([x[:, :, None], pushes], 2)
+    for level in range(math.ceil(math.log2(states.shape[2]))):
+        earlier = times_each(states[:, :, : -(2**level)], power)
+        states, power = states + torch.nn.functional.pad(earlier, (0, 0, 2**level, 0)), power @ power
+    return states
+
+
+def hermite(times: Tensor, states: Tensor, leaving: Tensor, arriving: Tensor, at: Tensor) -> Tensor:
+    """The piecewise cubic through ``states`` ``(..., K, n)`` at ``times`` ``(..., K)``.
+
+    ``leaving`` and ``arriving`` ``(..., K − 1, n)`` are the slopes at the two ends of each piece.
+    """
+    left = torch.searchsorted(times.contiguous(), at.contiguous()).clamp(1, times.shape[-1] - 1)[..., None] - 1
+    t0, x0, s0, s1 = (column.take_along_dim(left, -2) for column in (times[..., None], states, leaving, arriving))
+    t1, x1 = (column.take_along_dim(left + 1, -2) for column in (times[..., None], states))
     h = t1 - t0
     part = (at[..., None] - t0) / torch.where(h > 0, h, 1.0)
     rise = x1 - x0

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..dictionaries import PolynomialDictionary
@@ -12,6 +13,7 @@ from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from .fitted import Fitted
+from .propagation import step_logarithm
 
 
 class Engine:
@@ -25,6 +27,28 @@ class Engine:
         """``(r, c)``: the channels from the coordinates s, at the mean input."""
         operator = self.fitted.operator
         return operator.projector @ operator.readout[: len(operator.basis)]
+
+    @property
+    def input_map(self) -> tuple[Tensor, Tensor]:
+        """``center`` and ``encoder``, such that the working inputs are ``(u − center) @ encoder``."""
+        inputs, like = self.fitted.input_channels, self.fitted.channels.center
+        if inputs is not None and inputs.encoder is not None:
+            return inputs.center, inputs.encoder
+        size = 0 if inputs is None else len(inputs.center)
+        return like.new_zeros(size), torch.diag(like.new_ones(size))
+
+    @cached_property
+    def continuous_drift(self) -> Tensor | None:
+        """``(F, n)``: the drift of a flow that has the fitted steps under constant inputs; None if none is known.
+
+        A discrete fit has one if it is linear, and its multipliers are neither zero nor negative.
+        """
+        lift, operator, windows = self.fitted.lift, self.fitted.operator, self.fitted.windows
+        if not windows.is_discrete:
+            return operator.drift
+        found = step_logarithm(operator.coefficients, windows.dt) if lift.is_affine and not lift.bilinear else None
+        # The terms are 1, z_n, …, z_1.
+        return None if found is None or found.is_complex() else found[:, 1 : len(operator.basis)].flip(-1)
 
     @cached_property
     def jackknifed(self) -> Operator:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..estimation.noise import covariance_root
 from .base import Request
 from .engine import Engine
-from .forcing import STEP_ANGLE, inputs_at
+from .forcing import STEP_ANGLE, inputs_at, is_stepped
 from .timeline import recent
 from .tracking import Tracker
 
@@ -59,18 +59,18 @@ def path_quantiles(
     ).sqrt()
     walls = _walls(engine, x) if sde else (z.new_tensor(-torch.inf), z.new_tensor(torch.inf))
     shares = z.new_tensor([(1 - level) / 2, (1 + level) / 2])
-    bounds = []
+    bounds, noisy, discrete = [], bool(constant.any()), tracker.windows.is_discrete
     for lead in leads.tolist():
-        kicks = (
-            math.ceil((lead - now) * tracker.rate / (KICK_ANGLE if sde else STEP_ANGLE)) if bool(constant.any()) else 1
-        )
+        kicks = math.ceil((lead - now) * tracker.rate / (KICK_ANGLE if sde else STEP_ANGLE)) if noisy else 1
+        if is_stepped(tracker.windows):
+            steps = round((lead - now) / tracker.dt)
+            kicks = steps * (1 if discrete else math.ceil(kicks / max(steps, 1)))
         duration = (lead - now) / max(kicks, 1)
         for done in range(kicks if duration > 0 else 0):
-            time = z.new_full((1, 1), now + done * duration)
-            x = kicked(
-                tracker.dynamics.step(kicked(x, duration / 2), time, duration, tracker.rate, forcing),
-                duration / 2,
-            ).clamp(*walls)
+            # A flow is kicked on both sides of a step, and a map after it.
+            time, after = z.new_full((1, 1), now + done * duration), duration if discrete else duration / 2
+            x = tracker.dynamics.step(x if discrete else kicked(x, after), time, duration, tracker.rate, forcing)
+            x = kicked(x, after).clamp(*walls)
         now = lead
         y = fitted.channels.decode(tracker.decode(x, inputs_at(forcing, z.new_full((1, 1), now))))
         y = (y + draws(len(noise)) * spread).flatten(0, 2)

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..dictionaries import MonomialDictionary
 from .dynamics import Dynamics, times_each
 from .tracked import Tracked
 from .tracking import Tracker
@@ -24,9 +23,7 @@ class StateTracker(Tracker):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        dictionary = self.lift.dictionary
-        terms = dictionary.few if type(dictionary) is MonomialDictionary else dictionary
-        return Dynamics(self.operator.drift, terms, self.lift.bilinear)
+        return self.moving_by(self.operator.drift, self.lift.regressors)
 
     def pace(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         spread, size = x.std(1).amax(0), x.abs().amax((0, 1))
@@ -50,5 +47,6 @@ class Flow(Tracked):
     """For nonlinear systems whose state is measured."""
 
     name = "flow"
+    forms = ("continuous",)
     uses_drift = True
     tracks = StateTracker

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..data.gridding import BRIDGED_STEPS
 from ..data.interpolation import interpolate
 from ..data.record import Segment
 from ..estimation.lift import Lift
+from ..weak import Windows
 
 # Positions this close to a sample, in steps, are on it.
 EDGE = 1e-6
@@ -34,14 +36,20 @@ class Forcing:
     REFINEMENT = 4
 
     @classmethod
-    def through(cls, samples: Tensor, start: float, dt: float) -> "Forcing | None":
-        """A smooth input through ``samples`` ``(O, T, m)``; None if there are no inputs."""
+    def through(cls, samples: Tensor, start: float, dt: float, windows: Windows) -> "Forcing | None":
+        """The input through ``samples`` ``(O, T, m)``, as ``windows`` took it; None if there are no inputs."""
         if samples.shape[-1] == 0:
             return None
         if samples.shape[-2] == 1:
             samples = torch.cat([samples, samples], -2)
+        if is_stepped(windows):
+            knots = start + dt * torch.arange(samples.shape[-2], dtype=samples.dtype, device=samples.device)
+            return Piecewise.at(knots, samples, windows)
         fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
         values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
+        if samples.requires_grad:
+            # Long steps follow a slow input well, but a gradient asks for the effect of every sample.
+            return cls(values, start, dt / cls.REFINEMENT, dt / 2)
         rows = samples.flatten(0, -2)
         pace = float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300))
         return cls(values, start, dt / cls.REFINEMENT, dt * max(0.5, STEP_ANGLE / 2 / max(pace, 1e-12)))
@@ -49,11 +57,91 @@ class Forcing:
     def __call__(self, times: Tensor) -> Tensor:
         """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
         last = self.values.shape[-2] - 1
-        position = ((times - self.start) / self.step).nan_to_num(0.0).clamp(0, last)
+        position = self._position(times.nan_to_num(self.start)).clamp(0, last)
         index = position.long().clamp_max(last - 1)
         rows = self.values.flatten(0, -2)
         first = torch.arange(0, len(rows), last + 1, device=times.device).view(*self.values.shape[:-2], 1)
         return torch.lerp(rows[first + index], rows[first + index + 1], (position - index)[..., None])
+
+    def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
+        """The input at the start, in the middle and at the end of steps that begin at ``times``."""
+        return self(torch.cat([times, times + duration / 2, times + duration], -1)).chunk(3, -2)
+
+    def allowed(self, times: Tensor, duration: Tensor) -> Tensor:
+        """As much of ``duration`` as a step from ``times`` may take without crossing a jump or a kink."""
+        return duration
+
+    def even_step(self, longest: float) -> float | None:
+        """A step of about ``longest`` or less, whose multiples cross no jump or kink; None if there is none."""
+        return min(self.resolution, max(longest, self.step))
+
+    def shifted(self, origin: float) -> Self:
+        """The same input on a clock whose time 0 is ``origin``."""
+        return replace(self, start=self.start - origin)
+
+    def _position(self, times: Tensor) -> Tensor:
+        return (times - self.start) / self.step
+
+
+@dataclass(frozen=True)
+class Piecewise(Forcing):
+    """``values`` at ``start + knots``, ``held`` until the next or joined by lines. ``step`` is the least gap."""
+
+    knots: Tensor
+    held: bool
+
+    MOST_SUBSTEPS = 64
+
+    @classmethod
+    def at(cls, times: Tensor, samples: Tensor, windows: Windows) -> "Piecewise":
+        """From ``samples`` ``(O, T, m)`` at two or more rising ``times``."""
+        least, most = map(float, times.diff().aminmax())
+        # A discrete step has the next input among its terms, where it needs it.
+        held = windows.is_discrete or windows.hold == "zero"
+        return cls(samples.contiguous(), float(times[0]), least, most, times - times[0], held)
+
+    def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
+        return (self(times + duration / 2),) * 3 if self.held else super().during(times, duration)
+
+    def allowed(self, times: Tensor, duration: Tensor) -> Tensor:
+        after = self._knots_until(times)
+        left = self.knots[after.clamp_max(len(self.knots) - 1)] + self.start - times
+        return torch.where(after < len(self.knots), torch.minimum(duration, left), duration)
+
+    def even_step(self, longest: float) -> float | None:
+        step = float(self.knots[-1]) / (len(self.knots) - 1)
+        if self.resolution - self.step > EDGE * step or abs(math.remainder(self.start, step)) > EDGE * step:
+            return None
+        return step / min(math.ceil(2 * step / longest), self.MOST_SUBSTEPS)
+
+    def _knots_until(self, times: Tensor) -> Tensor:
+        return torch.searchsorted(self.knots, (times + (EDGE * self.step - self.start)).contiguous())
+
+    def _position(self, times: Tensor) -> Tensor:
+        index = self._knots_until(times) - 1
+        if self.held:
+            return index.double()
+        index = index.clamp(0, len(self.knots) - 2)
+        return index + (times - self.start - self.knots[index]) / (self.knots[index + 1] - self.knots[index])
+
+
+def is_stepped(windows: Windows) -> bool:
+    """Whether the motion must be followed from sample to sample, because it is not smooth across them."""
+    return windows.is_discrete or windows.hold != "smooth"
+
+
+def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = True) -> Tensor:
+    """Inputs ``values`` ``(..., Q, m)``, given at the rising positions ``at``, at the whole ``steps``.
+
+    A held input is the first one given within its step, or else the last one before it.
+    """
+    if hold != "zero":
+        return interpolate(at, values, steps, 4 if even and hold == "smooth" else 2)
+    first, after = (torch.searchsorted(at.contiguous(), edge - 1e-3) for edge in (steps, steps + 1))
+    if bool((values[..., (after - 1).clamp_min(0), :] != values[..., torch.minimum(first, after - 1), :]).any()):
+        message = "u changes within a sampling step, but the model holds it over each: the first value is used."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return values[..., torch.minimum(first, after - 1).clamp_min(0), :]
 
 
 def inputs_at(forcing: Forcing | None, times: Tensor) -> Tensor | None:
@@ -70,16 +158,18 @@ class GivenInputs:
 
 
 def forcing_after(
-    lift: Lift, tail: Segment, dt: float, steps: float, given: GivenInputs | None, later: list[Segment]
+    lift: Lift, windows: Windows, tail: Segment, steps: float, given: GivenInputs | None, later: list[Segment]
 ) -> Forcing | None:
     """The forcing of the states of ``tail``, whose last sample is at time 0, and of ``steps`` steps after it."""
     if tail.inputs.shape[1] == 0:
         return None
-    inputs = torch.cat([tail.inputs.double(), _future_inputs(tail, steps, given, later)])
-    return Forcing.through(lift.input_embedding(inputs)[None], (lift.span - len(tail)) * dt, dt)
+    inputs = torch.cat([tail.inputs.double(), _future_inputs(tail, steps, given, later, windows.hold)])
+    return Forcing.through(lift.input_terms(inputs)[None], (lift.span - len(tail)) * windows.dt, windows.dt, windows)
 
 
-def _future_inputs(segment: Segment, steps: float, given: GivenInputs | None, later: list[Segment]) -> Tensor:
+def _future_inputs(
+    segment: Segment, steps: float, given: GivenInputs | None, later: list[Segment], hold: str
+) -> Tensor:
     """The input on the grid after ``segment``, for ``steps`` steps."""
     known = segment.inputs[-2:].double()
     at = torch.arange(1 - len(known), 1, dtype=known.dtype, device=known.device)
@@ -94,7 +184,11 @@ def _future_inputs(segment: Segment, steps: float, given: GivenInputs | None, la
     longest = max(BRIDGED_STEPS[1], 2 * float(gaps[1:].median()) if len(gaps) > 1 else 0.0)
     if float(at[-1]) >= steps - BRIDGED_STEPS[0] * (given is not None) - EDGE and bool((gaps <= longest).all()):
         even = bool((gaps <= 3 * gaps.amin()).all()) if len(gaps) else True
-        return interpolate(at, known, grid.clamp_max(float(at[-1]) + 1), 4 if even else 2) if len(grid) else known[:0]
+        if hold == "zero":
+            # The step that the last sample begins is under its recorded input.
+            fresh = (at <= 0) | (at > 1 - 1e-3)
+            return on_steps(at[fresh], known[fresh], grid, hold)
+        return on_steps(at, known, grid.clamp_max(float(at[-1]) + 1), hold, even) if len(grid) else known[:0]
     if not later:
         problem = "" if given is None else "; the u given leaves part of that stretch out"
         raise ValueError(

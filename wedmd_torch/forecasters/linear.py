@@ -5,12 +5,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..estimation.lift import map_regressors, with_inputs
+from ..estimation.lift import map_regressors
+from ..weak.coupling import with_inputs
 from .dynamics import Dynamics, times_each
-from .engine import Engine
+from .exported import linear_module
 from .flow import Flow
 from .forcing import Forcing
-from .propagation import LinearForecaster
 from .tracked import Tracked
 from .tracking import Tracker
 
@@ -24,7 +24,7 @@ class ObservableTracker(Tracker):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.operator.reduced(self.lift.bilinear), None, self.lift.bilinear)
+        return self.moving_by(self.operator.reduced(self.lift.bilinear), None)
 
     def pace(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         return x.new_ones(x.shape[-1]), velocity.square().mean((1, 2)).sqrt()
@@ -54,27 +54,8 @@ class Linear(Tracked):
 
     def simulate_decoded(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
         f = self.fitted
-        if f.lift.span > 1 or forcing is not None:
+        if f.lift.span > 1 or forcing is not None or f.windows.is_discrete:
             return super().simulate_decoded(v, times, forcing)
         module, starts = linear_module(self.engine), f.channels.decode(v[:, 0])
         parts = [module(starts, part) for part in times.split(max(1, (1 << 23) // len(f.kept) ** 2))]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-
-def linear_module(engine: Engine) -> LinearForecaster:
-    """The ``linear`` forecaster of a model without delays or inputs, from and to the user's units."""
-    f = engine.fitted
-    channels, projection = f.channels, f.lift.embedding.projection
-    decoded = f.lift.decoder is not None
-    readout = f.operator.projector if decoded else channels.decode_change(engine.readout)
-    plain = channels.encoder is None
-    return LinearForecaster(
-        f.lift.dictionary,
-        decoded,
-        center=channels.center,
-        encoder=channels.encoder if channels.encoder is None or projection is None else channels.encoder @ projection,
-        basis=f.operator.basis,
-        generator=f.operator.generator,
-        readout=readout,
-        offset=readout.new_zeros(readout.shape[1]) if plain else channels.center,
-    )

@@ -1,7 +1,9 @@
-"""exp(tL) at many times, and the ``linear`` forecaster as a module that compiles and exports."""
+"""Matrix exponentials and logarithms: from a generator to its steps, and back."""
+
+import warnings
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 
 def exponential(matrices: Tensor) -> Tensor:
@@ -9,6 +11,40 @@ def exponential(matrices: Tensor) -> Tensor:
     flat = matrices.reshape(-1, *matrices.shape[-2:])
     # Given one small float64 matrix, matrix_exp takes a shortcut that errs by 1e-10; in a batch it does not.
     return torch.linalg.matrix_exp(torch.cat([flat, flat[:1]]))[:-1].reshape(matrices.shape)
+
+
+def logarithm(matrix: Tensor) -> Tensor | None:
+    """The principal logarithm of a real ``matrix`` ``(r, r)``, real where it can be; None if it is singular."""
+    from scipy.linalg import logm  # Torch has none.
+
+    if not bool(matrix.isfinite().all()) or float(torch.linalg.eigvals(matrix).abs().amin()) < 1e-10:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Its accuracy is checked below.
+        found = torch.tensor(logm(matrix.cpu().numpy()), device=matrix.device)
+    if not float((exponential(found) - matrix).abs().amax()) < 1e-8 * float(matrix.abs().amax()):
+        return None
+    return found.real if found.is_complex() and float(found.imag.abs().amax()) < 1e-7 else found
+
+
+def augmented(coefficients: Tensor) -> Tensor:
+    """The rates ``(..., F, n)`` of a state and its inputs as a square matrix, in which the inputs are constant."""
+    return torch.nn.functional.pad(coefficients, (0, coefficients.shape[-2] - coefficients.shape[-1]))
+
+
+def step_logarithm(coefficients: Tensor, dt: float, ramps: int = 0) -> Tensor | None:
+    """The generator ``(F, F)`` of [x, w] whose flow over ``dt`` is x ← x + dt [x, w] @ ``coefficients`` ``(F, n)``.
+
+    The inputs w stay as they are. But if the last ``ramps`` of them are the next values of as many before them,
+    both rise along their line. None if there is no such generator.
+    """
+    size = len(coefficients)
+    step = torch.eye(size, dtype=coefficients.dtype, device=coefficients.device) + dt * augmented(coefficients)
+    if ramps:
+        rise = torch.kron(step.new_tensor([[-1.0, -1.0], [1.0, 1.0]]), torch.diag(step.new_ones(ramps)))
+        step = step + torch.nn.functional.pad(rise, (size - 2 * ramps, 0) * 2)
+    found = logarithm(step)
+    return None if found is None else found / dt
 
 
 def propagators(generator: Tensor, times: Tensor, readout: Tensor) -> Tensor:
@@ -32,38 +68,3 @@ def _evenly_spaced(times: Tensor) -> bool:
         return False
     even = torch.linspace(float(times[0]), float(times[-1]), len(times), dtype=times.dtype, device=times.device)
     return bool((times[0] >= 0) & (times[-1] > times[0]) & ((times - even).abs().amax() <= 1e-14 * times[-1]))
-
-
-class LinearForecaster(nn.Module):
-    """Lift once, propagate by exp(tL), decode. Made by ``KoopmanModel.linear_forecaster``.
-
-    It is differentiable, holds only real tensors, and passes ``torch.compile(fullgraph=True)`` and
-    ``torch.export``. It checks nothing and announces nothing, as ``simulate`` does.
-    """
-
-    center: Tensor
-    encoder: Tensor | None
-    basis: Tensor
-    generator: Tensor
-    readout: Tensor
-    offset: Tensor
-
-    def __init__(self, dictionary: nn.Module, decoded: bool, **tensors: Tensor | None) -> None:
-        super().__init__()
-        self.dictionary = dictionary
-        self.decoded = decoded
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor)
-
-    def forward(self, x0: Tensor, times: Tensor) -> Tensor:
-        """From states ``(..., d)`` at time 0 to ``(..., len(times), d)``, in the dtype of the module."""
-        z = x0.to(self.basis.dtype)
-        if self.encoder is not None:
-            z = (z - self.center) @ self.encoder
-        lifted = self.dictionary(z) @ self.basis
-        table = propagators(self.generator, times.to(lifted.dtype), self.readout)
-        # The offset rides in the product as one more row, which saves a pass over the result.
-        table = torch.cat([table, self.offset.expand(1, *table.shape[1:])])
-        lifted = torch.cat([lifted, torch.ones_like(lifted[..., :1])], -1)
-        result = (lifted @ table.flatten(1)).unflatten(-1, table.shape[1:])
-        return self.dictionary.decode(result) if self.decoded else result  # type: ignore[operator]

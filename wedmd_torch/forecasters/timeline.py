@@ -49,7 +49,7 @@ def recent(
     """The states ``(1, T, n)`` at the end of ``segment``, and the forcing from there until ``steps`` after it."""
     lift = tracker.lift
     tail = segment.cut(segment.end - tracker.reach() - lift.span - 3, segment.end)
-    return lift.of(tail).z[None], forcing_after(lift, tail, tracker.dt, steps, given, later)
+    return lift.of(tail).z[None], forcing_after(lift, tracker.windows, tail, steps, given, later)
 
 
 def _denoised(tracker: Tracker, segment: Segment, positions: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ def _denoised(tracker: Tracker, segment: Segment, positions: Tensor) -> Tensor:
         stop = segment.end - int(back) * stretch
         part = segment.cut(stop - stretch - margin - tracker.lift.span, stop + margin)
         _, z, w = tracker.lift.of(part)
-        forcing = Forcing.through(w[None], (1 - len(z)) * tracker.dt, tracker.dt)
+        forcing = Forcing.through(w[None], (1 - len(z)) * tracker.dt, tracker.dt, tracker.windows)
         values[number == back] = tracker.denoise(z, forcing, (positions[number == back] - part.end + 1) * tracker.dt)
     return values
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .base import Forecaster, Request
 from .ensemble import path_quantiles
 from .fitted import Settings
-from .forcing import Forcing
+from .forcing import EDGE, Forcing, is_stepped
 from .timeline import tracked_along
 from .tracking import Tracker
 
@@ -48,6 +48,8 @@ class Tracked(Forecaster):
         return self.fitted.lift.span == 1
 
     def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if is_stepped(self.fitted.windows):
+            request = request._replace(positions=(request.positions - EDGE).ceil())
         mean = self.fitted.channels.decode(self.along(request))
         lower, upper = path_quantiles(self.engine, self.path_tracker, request, level, noise)
         return (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)

@@ -6,6 +6,7 @@ Shapes are those of ``dynamics``, and time 0 is the last sample.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -18,10 +19,11 @@ from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
-from .dynamics import Dynamics, StepControl, hermite
+from .dynamics import Dynamics, StepControl
 from .filtering import Chain
 from .fitted import Settings
-from .forcing import STEP_ANGLE, Forcing, inputs_at
+from .forcing import STEP_ANGLE, Forcing, inputs_at, is_stepped
+from .stepping import Steps
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Tracker(ABC):
         noise: of the tracked state, ``(B, n, n)``.
         scale: ``(n,)``, the spread of each coordinate of the tracked state.
         rate: how fast that state moves, in radians per unit time.
-        dt: the sampling step.
+        windows: those of the fit, which say how the state and the inputs go between samples.
     """
 
     lift: Lift
@@ -41,7 +43,7 @@ class Tracker(ABC):
     noise: Noise
     scale: Tensor
     rate: float
-    dt: float
+    windows: Windows
 
     @classmethod
     def of(
@@ -55,7 +57,7 @@ class Tracker(ABC):
     ) -> Self:
         """Measure the noise and the pace of ``record``, on which ``count`` windows gave the batch ``operator``."""
         zero = operator.drift.new_zeros(())
-        tracker = cls(lift, operator, settings, Noise(zero, zero), zero, 1.0, record.dt)
+        tracker = cls(lift, operator, settings, Noise(zero, zero), zero, 1.0, windows)
         residual = tracker.residual
         samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
         signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
@@ -68,6 +70,19 @@ class Tracker(ABC):
         rate = float(rates.nanmedian().nan_to_num(0.0))
         rate = min(max(rate, 1 / (len(record.longest) * record.dt)), math.pi / record.dt)
         return replace(tracker, noise=noise, scale=scale, rate=rate)
+
+    @property
+    def dt(self) -> float:
+        """The sampling step."""
+        return self.windows.dt
+
+    def moving_by(self, coefficients: Tensor, terms: Callable[[Tensor, Tensor | None], Tensor] | None) -> Dynamics:
+        """The dynamics of ``coefficients``, in the form of the fit."""
+        lift = self.lift
+        if not self.windows.is_discrete:
+            return Dynamics(coefficients, terms, lift.bilinear)
+        ramps = (self.operator.rates.shape[-2] - self.operator.basis.shape[-2]) // 2 * lift.ahead
+        return Steps(coefficients, terms, lift.bilinear, self.dt, ramps if lift.span == 1 else None)
 
     @property
     def tracks_channels(self) -> bool:
@@ -120,6 +135,8 @@ class Tracker(ABC):
 
     def block(self, samples: int) -> int:
         """Samples in a node, when ``samples`` are at hand."""
+        if is_stepped(self.windows):
+            return 1
         # The error of a block grows like the fourth power of its angle, and must stay well below the noise.
         angle = min(STEP_ANGLE, max(STEP_ANGLE / 8, self._relative_noise**0.25))
         return max(1, int(min(angle / (self.rate * self.dt), self._filter[2] / 3, samples / 8)))
@@ -166,9 +183,9 @@ class Tracker(ABC):
         )
         c, y = (moved - around[:, :, 1:])[..., None], (nodes - around)[..., None]
         if sensitive:
-            terms = self.dynamics.regressors(around, inputs_at(forcing, times))[..., None, :, None]
-            identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
-            pushes = duration / 2 * (terms[:, :, :-1] * A[..., None, :] + terms[:, :, 1:] * identity[:, None])
+            pushes = self.dynamics.sensitivities(
+                self.dynamics.regressors(around, inputs_at(forcing, times)), A, duration
+            )
             c = torch.cat([c, pushes.flatten(-2)], -1)
             y = torch.nn.functional.pad(y, (0, c.shape[-1] - 1))
         A, c, y = (part.movedim(2, 0) for part in (A, c, y))
@@ -202,7 +219,7 @@ class Tracker(ABC):
         control: StepControl | None = None,
     ) -> Tensor:
         """From states ``(B, O, ·)`` at time ``start`` to working channels ``(B, O, len(leads), c)``."""
-        shifted = forcing and replace(forcing, start=forcing.start - start)
+        shifted = forcing and forcing.shifted(start)
         control = control or StepControl(tolerance=min(1e-5, max(2e-7, 2e-3 * self._relative_noise)))
         path = self.dynamics.advance(x, leads - start, shifted, self.rate, self.scale, control)
         return self.decode(path, inputs_at(forcing, leads[None]))
@@ -213,5 +230,4 @@ class Tracker(ABC):
         path = self.smoothed(nodes, times, block, forcing, 1 if self.dynamics.terms is None else 2)
         if path.shape[2] == 1:
             return self.forecast(path[:, :, 0], float(times[0, 0]), at, forcing)[0, 0]
-        slopes = self.dynamics.field(path, inputs_at(forcing, times))
-        return self.decode(hermite(times[None], path, slopes, at[None, None]), inputs_at(forcing, at[None]))[0, 0]
+        return self.decode(self.dynamics.between(times, path, forcing, at), inputs_at(forcing, at[None]))[0, 0]

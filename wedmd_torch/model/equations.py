@@ -3,13 +3,16 @@
 import math
 from collections import defaultdict
 from itertools import product
+from operator import add
 
+import torch
 from torch import Tensor
 
 from ..data.channels import Channels
+from ..data.embedding import Embedding
 from ..dictionaries import PolynomialDictionary
-from ..estimation.lift import map_regressors
-from ..forecasters.fitted import Fitted
+from ..estimation.lift import Lift, map_regressors
+from ..forecasters.engine import Engine
 
 # Terms below this share of the largest one, over the range of the data, are rounding error.
 NEGLIGIBLE = 1e-6
@@ -33,34 +36,73 @@ class _Variable:
         return [math.comb(k, j) * self.gain**j * self.shift ** (k - j) for j in range(k + 1)]
 
 
-def equations(fitted: Fitted, names: list[str], input_names: list[str]) -> list[str]:
-    """One line ``name' = …`` for each of the user's channels."""
-    lift = fitted.lift
-    if not isinstance(lift.dictionary, PolynomialDictionary):
+def equations(engine: Engine, names: list[str], input_names: list[str]) -> list[str]:
+    """One line ``name' = …``, or ``name[k+1] = …`` for a map, for each of the user's channels."""
+    fitted = engine.fitted
+    lift, channels, dictionary = fitted.lift, fitted.channels, fitted.lift.dictionary
+    if not isinstance(dictionary, PolynomialDictionary):
         raise ValueError("Equations need a polynomial dictionary. Evaluate model.drift(x) instead.")
-    if not lift.embedding.is_identity or fitted.channels.principal:
+    flow = engine.continuous_drift if lift.span == 1 else None
+    w = lift.of(fitted.record.longest.cut(0, fitted.record.longest.offset + lift.span)).w
+    inputs = fitted.record.longest.inputs.shape[1]
+    lags = _lags(lift.embedding, channels.size), _lags(lift.input_embedding, inputs) if inputs else []
+    if lags[0] is None or lags[1] is None or channels.principal or (lift.span > 1 and not fitted.windows.is_discrete):
         raise ValueError(
             "This model works in delay coordinates or principal components, so it has no equations in the "
             "channels. Fit few channels with delays=0 to get them."
         )
-    states = _variables(fitted.channels, names)
-    inputs = _variables(fitted.input_channels, input_names) if fitted.input_channels else []
-    terms = lift.dictionary.exponents
-    units = [tuple(int(i == j) for i in range(len(inputs))) for j in range(len(inputs))]
+    ahead = [(channel, 1) for channel in range(inputs * lift.ahead)]
+    variables = _variables(channels, names, lags[0], flow is None)
+    if fitted.input_channels is not None:
+        variables += _variables(fitted.input_channels, input_names, lags[1] + ahead, flow is None)
+    exponents, change = _regressors(lift, dictionary, w)
+    rates = change @ (fitted.operator.drift if flow is None else flow)
+    if flow is not None:
+        if ahead:
+            # The input of a flow is one variable, at whichever end of a step it was sampled.
+            exponents = [(*row[: -2 * inputs], *map(add, row[-2 * inputs :], row[-inputs:])) for row in exponents]
+        columns, mark = channels.decode_change(rates), "'"
+    else:
+        current = [lags[0].index((channel, 0)) for channel in range(channels.size)]
+        steps = fitted.windows.dt * rates
+        steps[dictionary.linear_terms, range(dictionary.state_dim)] += 1
+        columns, mark = channels.decode_change(steps[:, current]), "[k+1]"
+        columns[0] += channels.decode(steps.new_zeros(channels.size))
+    shown = variables[: len(exponents[0])]
+    return [f"{name}{mark} = {_polynomial(c, exponents, shown)}" for name, c in zip(names, columns.T, strict=True)]
+
+
+def _lags(embedding: Embedding, channels: int) -> list[tuple[int, int]] | None:
+    """The channel and the lag of each coordinate, if each is one sample."""
+    places = [(channel, tap + 1 - embedding.taps) for tap in range(embedding.taps) for channel in range(channels)]
+    projection = embedding.projection
+    if embedding.spacing > 1 or (projection is not None and not bool(((projection == 0) | (projection == 1)).all())):
+        return None
+    return places if projection is None else [places[place] for place in projection.argmax(0).tolist()]
+
+
+def _regressors(lift: Lift, dictionary: PolynomialDictionary, w: Tensor) -> tuple[list[tuple[int, ...]], Tensor]:
+    """The powers of the states and the input terms in each monomial, and the regressors as sums of those."""
+    count = w.shape[-1]
+    if lift.coupling == "joint":
+        joint = lift.joint_terms(w)
+        return joint.exponents, joint.dictionary.monomial_coefficients().to(w.device)[joint.order][:, joint.order]
+    terms, change = dictionary.exponents, dictionary.monomial_coefficients().to(w.device)
+    units = [tuple(int(i == j) for i in range(count)) for j in range(count)]
     forced = terms if lift.bilinear else terms[:1]
-    exponents = [term + (0,) * len(inputs) for term in terms] + [term + unit for unit in units for term in forced]
-    change = lift.dictionary.monomial_coefficients().to(fitted.operator.drift.device)
-    drift = fitted.channels.decode_change(map_regressors(change, fitted.operator.drift, lift.bilinear))
-    return [
-        f"{name}' = {_polynomial(column, exponents, states + inputs)}"
-        for name, column in zip(names, drift.T, strict=True)
-    ]
+    exponents = [term + (0,) * count for term in terms] + [term + unit for unit in units for term in forced]
+    return exponents, map_regressors(change, torch.diag(w.new_ones(len(exponents))), lift.bilinear)
 
 
-def _variables(channels: Channels, names: list[str]) -> list[_Variable]:
+def _variables(channels: Channels, names: list[str], lags: list[tuple[int, int]], indexed: bool) -> list[_Variable]:
     scaled = channels.encoder is not None
     chosen = range(len(names)) if channels.encoder is None else channels.encoder.abs().argmax(0).tolist()
-    return [_Variable(names[i], float(channels.center[i]), float(channels.scale[i]), scaled) for i in chosen]
+    found = []
+    for working, lag in lags:
+        i = chosen[working]
+        name = names[i] + (f"[k{lag:+d}]" if lag else "[k]") * indexed
+        found.append(_Variable(name, float(channels.center[i]), float(channels.scale[i]), scaled))
+    return found
 
 
 def _polynomial(coefficients: Tensor, exponents: list[tuple[int, ...]], variables: list[_Variable]) -> str:

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from ..data.arguments import by_name, is_list_of_arrays
-from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, to_double
-from ..estimation.lift import with_inputs
+from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, positive, to_double
 from ..forecasters.base import Forecaster, Request
+from ..forecasters.exported import LinearForecaster, linear_module
 from ..forecasters.fitted import Fitted
 from ..forecasters.flow import Flow, StateTracker
-from ..forecasters.linear import linear_module
-from ..forecasters.propagation import LinearForecaster
+from ..forecasters.realisation import Realisation, StateSpace
 from . import description, requests
 from .equations import equations
 from .intervals import interval_offsets
@@ -98,7 +97,10 @@ class KoopmanModel(nn.Module):
 
     @property
     def generator(self) -> Tensor:
-        """L ``(N, N)``, with dΘ/dt = Θ L for the observables of ``dictionary``, at the mean input if there is one."""
+        """L ``(N, N)``, with dΘ/dt = Θ L for the observables of ``dictionary``, at the mean input if there is one.
+
+        In the discrete form, ``I + dt * L`` is the one-step operator.
+        """
         operator = self._fitted.operator
         return self._result(operator.coefficients[: len(operator.basis)].clone())
 
@@ -155,11 +157,15 @@ class KoopmanModel(nn.Module):
         return self._result(values.reshape(*leading, -1))
 
     def drift(self, x: Any, u: Any = None) -> Tensor:
-        """The drift ``(..., d)`` at states ``(..., d)``, under inputs ``u`` ``(..., m)`` (by default zero)."""
+        """The drift ``(..., d)`` at states ``(..., d)``, under inputs ``u`` ``(..., m)`` (by default zero).
+
+        For a map it is the change over one step, divided by ``dt``. A linear map that samples a flow gives that flow.
+        """
         f = self._fitted
         z, leading = self._states(x, "x")
         w = requests.constant_inputs(f, self._inputs(u), leading)
-        velocity = with_inputs(f.lift.observables(z), w, f.lift.bilinear) @ f.operator.drift
+        drift = self._engine.continuous_drift
+        velocity = f.lift.regressors(z, w) @ (f.operator.drift if drift is None else drift)
         change = (self._flow.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
         return self._result(f.channels.decode_change(change).reshape(*leading, -1))
 
@@ -178,8 +184,11 @@ class KoopmanModel(nn.Module):
         return self._result(covariance.reshape(*leading, *covariance.shape[-2:]).clone())
 
     def equations(self) -> list[str]:
-        """The drift of each channel as text, in the user's names and units. It needs a polynomial dictionary."""
-        return equations(self._fitted, self.names, self.input_names)
+        """The drift of each channel as text, in the user's names and units. It needs a polynomial dictionary.
+
+        A map is written as ``x[k+1] = …``, with any delays; a linear one that samples a flow, as that flow.
+        """
+        return equations(self._engine, self.names, self.input_names)
 
     def mode_table(self) -> list[dict[str, Any]]:
         """One row for each eigenvalue. ``amplitude`` is the mode's part of the signal, relative to its spread."""
@@ -236,26 +245,29 @@ class KoopmanModel(nn.Module):
             parts.append((mean, mean - below, mean + above))
         return Interval(*(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True)))
 
-    def simulate(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
-        """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in ``x0``.
+    def simulate(self, x0: Any, times: Any, *, u: Any = None, history_u: Any = None) -> Tensor:
+        """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in them and in ``u``.
 
         On a stochastic system, ``flow`` gives the noise-free dynamics, and ``linear`` and ``modal`` give the
         conditional mean. ``u`` holds the inputs at ``times``: ``(len(times), m)``, or one such for each state.
+        With delays, ``history_u`` ``([...,] delays, m)`` holds those at the samples before time 0.
         """
         f = self._fitted
         windows, leading = requests.state_windows(f, by_name("x0", x0, self.names), "x0")
         at = requests.time_vector(f, times, None)
-        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
+        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
         values = self._forecaster.simulate_decoded(windows, at, forcing)
         requests.announce_divergence(f, values, f.channels.decode(windows))
         return self._result(values.reshape(*leading, *values.shape[1:]))
 
-    def forward(self, x0: Any, times: Any, *, u: Any = None) -> Tensor:
+    def forward(self, x0: Any, times: Any, *, u: Any = None, history_u: Any = None) -> Tensor:
         """``simulate``."""
-        return self.simulate(x0, times, u=u)
+        return self.simulate(x0, times, u=u, history_u=history_u)
 
     @torch.no_grad()
-    def sample_paths(self, x0: Any, times: Any, *, paths: int = 1, u: Any = None, seed: int = 0) -> Tensor:
+    def sample_paths(
+        self, x0: Any, times: Any, *, paths: int = 1, u: Any = None, seed: int = 0, history_u: Any = None
+    ) -> Tensor:
         """Paths ``(paths, ..., len(times), d)`` of the fitted SDE from states ``(..., d)`` at time 0.
 
         ``times`` rise from 0 or later. The paths are free of measurement noise, and fixed by ``seed``.
@@ -265,16 +277,47 @@ class KoopmanModel(nn.Module):
         at, paths = requests.time_vector(f, times, None), count("paths", paths, 1)
         if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
-        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading)
+        forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
         values = f.channels.decode(sample_paths(self._engine, self._flow, z, paths, at, forcing, count("seed", seed)))
         requests.announce_divergence(f, values, to_double(as_tensor("x0", by_name("x0", x0, self.names)), z.device))
         return self._result(values.reshape(paths, *leading, *values.shape[1:]))
 
+    def state_space(self, dt: float | None = None) -> StateSpace:
+        """The linear model as ``A, B, C, D`` and bilinear ``N`` (or None), in the user's units.
+
+        It is continuous, or sampled at ``dt`` with held inputs. Its state is ``lift``. If the model does not rest
+        where its channels and inputs are zero, the last state is the constant 1.
+        """
+        matrices = self._realisation.matrices(None if dt is None else positive("dt", dt))
+        return StateSpace._make(None if matrix is None else self._result(matrix) for matrix in matrices)
+
+    def lift(self, x: Any, u: Any = None) -> Tensor:
+        """The state ``(..., n)`` of ``state_space`` at states ``(..., d)``, differentiable in them.
+
+        Its first coordinates are the channels, as far as the model holds them. With both delays and inputs, ``u``
+        ``(..., delays + 1, m)`` holds the inputs at the samples of the window.
+        """
+        f = self._fitted
+        windows, leading = requests.state_windows(f, by_name("x", x, self.names), "x")
+        if self.delays and self.input_names:
+            inputs = requests.past_inputs(f, self._inputs(u), "u", f.lift.span, leading)
+        else:
+            inputs = windows.new_zeros(*windows.shape[:2], len(self.input_names))
+        return self._result(self._realisation.lift(windows, inputs).reshape(*leading, -1))
+
     def linear_forecaster(self) -> LinearForecaster:
-        """The ``linear`` forecaster as a float64 module ``(x0, times)`` for ``torch.compile`` or ``torch.export``."""
-        if self.delays or self.input_names:
-            raise ValueError("linear_forecaster needs a model without delays and without control inputs.")
-        return copy.deepcopy(linear_module(self._engine))
+        """The ``linear`` forecaster as a module for ``torch.compile`` or ``torch.export``, on the model's device.
+
+        It takes ``(x0, times)`` or, with inputs, ``(x0, times, u)``, and is float64 wherever the device has that.
+        """
+        lift, device = self._fitted.lift, self._like.device
+        if self.delays or lift.coupling == "joint":
+            raise ValueError(
+                "linear_forecaster needs a model without delays, whose inputs are outside its dictionary. Fit with "
+                "delays=0 and forecaster='linear', or use simulate."
+            )
+        module = copy.deepcopy(linear_module(self._engine))
+        return module if double_device(device) == device else module.float().to(device)
 
     def describe(self) -> str:
         """What was chosen, how well it validated, and any notes and warnings."""
@@ -310,6 +353,7 @@ class KoopmanModel(nn.Module):
         self._forecaster = Forecaster.of(self._fitted)
         self._engine, self._modes = self._forecaster.engine, ModeReport(self._forecaster)
         self._drifting = Flow(self._engine)
+        self._realised: Realisation | None = None
 
     def _about(self) -> About:
         dtype = "float64" if self._like.dtype == torch.float64 else "float32"
@@ -318,6 +362,11 @@ class KoopmanModel(nn.Module):
     @property
     def _flow(self) -> StateTracker:
         return cast(StateTracker, self._drifting.tracker)
+
+    @property
+    def _realisation(self) -> Realisation:
+        self._realised = self._realised or self._forecaster.realisation()
+        return self._realised
 
     @property
     def _embedded(self) -> bool:

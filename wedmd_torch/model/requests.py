@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..data.arguments import as_times, by_name, has_time_index, is_list_of_arrays, parse
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
-from ..data.interpolation import interpolate
 from ..data.record import Record
 from ..forecasters.base import Request
 from ..forecasters.fitted import Fitted
-from ..forecasters.forcing import Forcing, GivenInputs
+from ..forecasters.forcing import EDGE, Forcing, GivenInputs, Piecewise, on_steps
 
 # A forecast this many standard deviations from the mean of the data, and from its own start, has diverged.
 DIVERGED = 30.0
@@ -73,18 +72,33 @@ def constant_inputs(fitted: Fitted, u: Any, leading: torch.Size) -> Tensor | Non
     except RuntimeError:
         raise ValueError(f"u must be shaped {(*leading, len(center))}, got {tuple(inputs.shape)}.") from None
     windows = fitted.input_channels.encode(rows)[:, None].expand(-1, fitted.lift.span, -1)
-    return fitted.lift.input_embedding(windows)[:, -1]
+    return fitted.lift.input_terms(windows)[:, -1]
 
 
-def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Size) -> Forcing | None:
-    """The input of a simulation, from its samples at ``times``."""
+def past_inputs(fitted: Fitted, u: Any, name: str, rows: int, leading: torch.Size) -> Tensor:
+    """The user's inputs at ``rows`` samples of each state's window, as ``(O, rows, m)``."""
+    assert fitted.input_channels is not None
+    center = fitted.input_channels.center
+    shape = (*leading, rows, len(center))
+    if u is None:
+        raise ValueError(f"With delays and inputs, past inputs matter: pass {name}=, shaped {shape}, oldest first.")
+    inputs = to_double(as_tensor(name, u), center.device)
+    inputs = inputs[..., None] if len(center) == 1 and inputs.shape[-2:] != shape[-2:] else inputs
+    if inputs.shape not in (shape, shape[-2:]) or not all_finite(inputs):
+        raise ValueError(f"{name} must be finite and shaped {shape}, oldest first; got {tuple(inputs.shape)}.")
+    return inputs.expand(shape).reshape(-1, *shape[-2:])
+
+
+def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Size, history_u: Any) -> Forcing | None:
+    """The input of a simulation, from its samples at ``times`` and, with delays, at the samples before them."""
+    lift, windows, dt = fitted.lift, fitted.windows, fitted.record.dt
+    if history_u is not None and (lift.span == 1 or fitted.input_channels is None):
+        raise ValueError("history_u is for a model with both delays and inputs. Leave it out.")
     if u is None and fitted.input_channels is None:
         return None
     if u is None:
         raise ValueError("This model has control inputs: pass u=, with one row for each of the times.")
-    inputs, dt = working_inputs(fitted, u, len(times)), fitted.record.dt
-    if fitted.lift.span > 1:
-        raise ValueError("With delays and inputs, past inputs matter: use forecast(times, u=, history=, history_u=).")
+    inputs = working_inputs(fitted, u, len(times))
     spacing = float(times.diff().median()) if len(times) > 1 else dt
     if not bool((times.diff() > 0).all()) or not 0 <= float(times[0]) <= 1.01 * max(dt, spacing):
         raise ValueError("With control inputs, times must rise from 0: the input is needed all the way.")
@@ -93,14 +107,22 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
     if inputs.ndim > 2 and inputs.shape[:-2] != leading:
         raise ValueError(f"u has the leading shape {tuple(inputs.shape[:-2])}, and x0 has {tuple(leading)}.")
     _announce_sparse_inputs(fitted, times / dt, inputs)
-    step = min(dt, spacing) if spacing < 4 * dt else spacing / 4
-    grid = step * torch.arange(math.ceil(float(times[-1]) / step) + 1, dtype=times.dtype, device=times.device)
-    return Forcing.through(interpolate(times, inputs.reshape(-1, *inputs.shape[-2:]), grid), 0.0, step)
+    inputs = inputs.reshape(-1, *inputs.shape[-2:])
+    if lift.span == 1 and not windows.is_discrete and windows.hold != "smooth":
+        ends = torch.cat([times, times[-1:] + spacing])
+        return Piecewise.at(ends, torch.cat([inputs, inputs[:, -1:]], 1), windows)
+    step = dt if lift.span > 1 or windows.is_discrete else min(dt, spacing) if spacing < 4 * dt else spacing / 4
+    steps = torch.arange(math.ceil(float(times[-1]) / step - EDGE) + 1, dtype=times.dtype, device=times.device)
+    inputs = on_steps(times / step, inputs, steps, windows.hold)
+    if lift.span > 1 and fitted.input_channels is not None:
+        past = fitted.input_channels.encode(past_inputs(fitted, history_u, "history_u", lift.span - 1, leading))
+        inputs = torch.cat([past, inputs.expand(len(past), -1, -1)], 1)
+    return Forcing.through(lift.input_terms(inputs), 0.0, step, windows)
 
 
 def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -> None:
     """Warn if ``inputs`` ``(..., Q, m)`` are given so rarely that the recorded input could not have been followed."""
-    if len(positions) < 2 or not bool(inputs.diff(dim=-2).any()):
+    if len(positions) < 2 or fitted.windows.hold == "zero" or not bool(inputs.diff(dim=-2).any()):
         return
     recorded = fitted.record.longest.inputs
     lag = min(round(float(positions.diff().median())), len(recorded) // 2)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.record import Record
 from ..estimation.lift import Lift
 from ..estimation.operator import Operator
+from ..weak import Windows
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,10 @@ class Spectrum:
     vectors: Tensor
 
     @classmethod
-    def of(cls, generator: Tensor) -> "Spectrum":
-        """Decompose ``generator`` ``(r, r)``. Conjugates are neighbours, the positive frequency first."""
+    def of(cls, generator: Tensor, windows: Windows) -> "Spectrum":
+        """Decompose the ``generator`` ``(r, r)`` of ``windows``. Conjugates are neighbours, the positive one first."""
         values, vectors = torch.linalg.eig(generator)
+        values = windows.to_rates(values)
         order = cls.order(values)
         return cls(values[order], vectors[:, order])
 
@@ -44,9 +46,10 @@ class Spectrum:
         moment = operator.residual.to(self.vectors.dtype) @ self.vectors
         return (self.vectors.conj() * moment).sum(0).real.clamp_min(0).sqrt() / mass
 
-    def imposed(self, operator: Operator, eigenvalues: Tensor) -> Operator:
+    def imposed(self, operator: Operator, eigenvalues: Tensor, windows: Windows) -> Operator:
         """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""
-        change = (self.vectors * (eigenvalues - self.eigenvalues)) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
+        shifts = windows.from_rates(eigenvalues) - windows.from_rates(self.eigenvalues)
+        change = (self.vectors * shifts) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
         shift = torch.nn.functional.pad(
             operator.basis @ change.real, (0, 0, 0, len(operator.rates) - len(operator.basis))
         )
@@ -55,11 +58,13 @@ class Spectrum:
         )
 
 
-def eigenvalue_errors(spectrum: Spectrum, operator: Operator, scattered: Operator) -> Tensor:
+def eigenvalue_errors(spectrum: Spectrum, operator: Operator, scattered: Operator, windows: Windows) -> Tensor:
     """Standard errors ``(r, 2)`` of the real and imaginary parts, from first-order perturbations."""
     change = (scattered.generator - operator.generator).to(spectrum.vectors.dtype)
     left = torch.linalg.pinv(spectrum.vectors, rtol=1e-13)
     shifts = (left @ change * spectrum.vectors.T).sum(-1)
+    if windows.is_discrete:
+        shifts = shifts * torch.exp(-windows.dt * spectrum.eigenvalues)
     return torch.view_as_real(shifts).square().mean(0).sqrt()
 
 

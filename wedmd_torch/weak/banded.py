@@ -10,6 +10,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..data import checks
+
+
+def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype in which to multiply data of ``dtype``, so that the product keeps their precision.
+
+    ``set_float32_matmul_precision`` lets a float32 product round its operands to 10 bits, which the cancellation in D
+    cannot bear. Float64 is out of its reach. MPS has neither that type nor that rounding.
+    """
+    rounds = _cpu_rounds() if device.type == "cpu" else checks.double_device(device) == device
+    return torch.float64 if rounds else dtype
+
+
+def _cpu_rounds() -> bool:
+    return torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee")  # type: ignore[attr-defined]
+
+
+# As torch.compiler.assume_constant_result marks it; that decorator would import the compiler, which takes seconds.
+_cpu_rounds._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
 
 def windows_per_tile(width: int, stride: int) -> int:
     """Few enough to waste little on the zeros of the band, and enough for a fast product."""

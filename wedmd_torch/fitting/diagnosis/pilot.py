@@ -11,6 +11,8 @@ from .timescales import Timescales
 SEARCHED_SAMPLES = 1 << 14
 TESTED_SAMPLES = 1 << 18
 MOST_VALUES = 1 << 23
+# Of very short trajectories, enough are taken to make this many samples.
+BRIEF_SAMPLES = 1 << 10
 # Samples are averaged until the fast period has about this many.
 SAMPLES_PER_PERIOD = 48
 
@@ -52,8 +54,8 @@ class Pilot:
         size = min(TESTED_SAMPLES, MOST_VALUES // record.longest.values.shape[1])
         coarse = record
         while True:
-            tested = units.encode_record(_sample(coarse, size, 512))
-            searched = _sample(tested, SEARCHED_SAMPLES, 48)
+            tested = units.encode_record(_sample(coarse, size, max(512, BRIEF_SAMPLES // len(coarse.longest))))
+            searched = _sample(tested, SEARCHED_SAMPLES, max(48, BRIEF_SAMPLES // len(coarse.longest)))
             scales = Timescales.of(searched.map(lambda v: v * units.channels.weights.sqrt(), lambda u: u))
             more = min(
                 scales.fast // SAMPLES_PER_PERIOD,

@@ -37,21 +37,22 @@ class ProcessNoise:
     period: float
 
     @classmethod
-    def find(cls, record: Record) -> "ProcessNoise | None":
+    def find(cls, record: Record, hold: str | None = None) -> "ProcessNoise | None":
         """Look at the residual of a polynomial drift, at growing supports.
 
         Measurement noise explains a known part of it. An error of the model is smooth, so it stays correlated
         between windows that do not overlap. Coloured measurement noise fades at wider supports. What is none of
-        these is process noise.
+        these is process noise. Under a ``hold`` that is not smooth, only the discrete form leaves no error of its own.
         """
-        record = _standardised(record.latest(PROBED_SAMPLES, 256))
+        record = standardised(record.latest(PROBED_SAMPLES, 256))
         size = record.longest.values.shape[1]
         if size == 0 or len(record.longest) < 24:
             return None
         period = Timescales.of(record).slow
-        lift = Lift(MonomialDictionary(size, highest_order(size, min(60, record.samples // 200 * size)), True))
+        order = highest_order(size, min(60, record.samples // 200 * size))
+        lift = Lift(MonomialDictionary(size, order, True), ahead=hold == "linear")
         roughness = Roughness.of_record(record, lift)
-        scales = [Windows(record.dt, 6, overlap=0.15)]
+        scales = [Windows(record.dt, 6, overlap=0.15, form="continuous" if hold in (None, "smooth") else "discrete")]
         while (wider := replace(scales[-1], half_width=2 * scales[-1].half_width)).spread < period / 20:
             if 4 * wider.width > len(record.longest):
                 break
@@ -87,18 +88,19 @@ class ProcessNoise:
         if options.gap is not None:
             return windows
         # At very coarse steps every sample counts: the first of the support has no weight, so the instrument takes it.
-        return replace(windows, gap=windows.gap + self._gap(record, windows) - (windows.half_width == 2))
+        shared = windows.half_width == 2 and not windows.is_discrete
+        return replace(windows, gap=windows.gap + self._gap(record, windows) - shared)
 
     def _gap(self, record: Record, windows: Windows) -> int:
         """Move the instrument back for as long as an earlier one contradicts it, as coloured noise makes it."""
-        record = _standardised(record.latest(4 * PROBED_SAMPLES, 256))
+        record = standardised(record.latest(4 * PROBED_SAMPLES, 256))
         size = record.longest.values.shape[1]
         if windows.width > len(record.longest):
             return 0
         dictionary = MonomialDictionary(size, min(3, highest_order(size, min(40, record.samples // 100))), True)
         rows = all_rows(Lift(dictionary), windows, record.segments)
         linear = [i for i, powers in enumerate(dictionary.exponents) if sum(powers) <= 1]
-        shift, further = 0, max(1, windows.half_width // windows.stride)
+        shift, further = 0, max(1, windows.steps // 2 // windows.stride)
         while further * windows.stride < self.period / 8 and 8 * further < len(rows.G):
             G, D = rows.G[further:], rows.state_D[further:]
             near, far = rows.Z[further - shift : len(rows.Z) - shift], rows.Z[:-further]
@@ -118,7 +120,8 @@ def _decay_period(record: Record) -> float:
     return 2 * math.pi / -math.log(max(second / first, 0.05)) if first > 0.1 and second < 0.8 * first else math.inf
 
 
-def _standardised(record: Record) -> Record:
+def standardised(record: Record) -> Record:
+    """``record`` with channels and inputs of unit variance, less those that follow from the others."""
     values, inputs = record.scattered(1 << 12)
     driven = Channels.standardised(inputs).encode if inputs.shape[1] else lambda none: none
     return record.map(Channels.standardised(values).encode, driven)

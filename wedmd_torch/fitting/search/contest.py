@@ -1,17 +1,18 @@
 """What every family of candidates needs: to be entered, compared, and given its forecaster's best settings."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ...data.embedding import Embedding
 from ...estimation.lift import Lift
 from ...forecasters.base import Forecaster
 from ...forecasters.flow import Flow
-from ...forecasters.linear import Linear
+from ...forecasters.map import Map
 from ...forecasters.modal import Modal
 from ...forecasters.tracked import Tracked
 from ...weak import Windows
+from ...weak.coupling import COUPLINGS
 from .. import supports
 from ..candidate import Candidate
 from ..diagnosis.pilot import Pilot
@@ -48,11 +49,13 @@ class Contest:
         return self.winner is not None or (trial is not None and self.validation.at_noise_level(trial))
 
     def polynomial(
-        self, order: int, embedding: Embedding, inputs: Embedding | None = None, bilinear: bool = False
+        self, order: int, embedding: Embedding, inputs: Embedding | None = None, coupling: str | None = None
     ) -> Lift:
         """Total-degree monomials of the states of ``embedding``."""
         dictionary = monomials(embedding.size(self.channels), order, self.record.longest.values)
-        return Lift(dictionary, embedding, inputs or Embedding(), bilinear)
+        return self.options.lift(
+            dictionary, embedding, inputs or Embedding(), coupling or self.options.coupling or "additive"
+        )
 
     def candidate(self, lift: Lift, windows: Windows, forecaster: type[Forecaster], penalty: float) -> Candidate:
         """A candidate with the likeliest settings for its forecaster."""
@@ -72,18 +75,27 @@ class Contest:
         options, causal = self.options, self.options.estimator == "causal"
         if options.support != "validation":
             return [self.rules.windows(lift, self.record, causal)]
+        widths: Sequence[float]
         if lift.span == 1:
             widths = supports.half_widths_to_try(self.record, self.pilot.timescales, options.tau, self.training_samples)
         else:
             widths = [supports.half_width_for(self.record, lift, self.training_samples)]
+        if options.form == "discrete" and lift.embedding.projection is None:
+            widths = [*widths, 0.5, 1.5]
         found = [options.windows(self.record.dt, width) for width in widths]
         return [self.rules.instrumented(windows, lift) for windows in found] if causal else found
 
     def integrator(self, order: int) -> type[Forecaster] | None:
         """The allowed forecaster that moves a polynomial model best. At order 1 the two are the same."""
-        if fixed := self.options.forecaster:
-            return None if fixed.selects_modes else fixed
-        return Linear if order == 1 else Flow
+        return self.options.integrator(order == 1)
+
+    @property
+    def couplings(self) -> tuple[str, ...]:
+        """The ways in which inputs may enter, the plainest first."""
+        options = self.options
+        if options.coupling or not self.controlled:
+            return (options.coupling or "additive",)
+        return COUPLINGS if options.dictionary is None and options.forecaster in (None, Flow, Map) else COUPLINGS[:2]
 
     @property
     def may_refine(self) -> bool:

@@ -10,12 +10,12 @@ from torch import Tensor
 from ...data.record import Record, Segment, dense
 from ...forecasters.base import Request
 from ...forecasters.forcing import GivenInputs
+from ..keywords import SHORTEST
 
 FOLDS = 4
 MOST_LEADS = 768
 # With this many trajectories, whole ones are held out.
 MANY_TRAJECTORIES = 8
-SHORTEST = 8
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,15 @@ class Folds:
         groups = record.trajectories()
         longest = max(sum(map(len, group)) for group in groups)
         # Each row is a step that has a fair history in its own segment, and that segment's number.
-        needed = len(record.longest) // 4
+        brief = len(record.longest) < SHORTEST
+        needed = max(len(record.longest) // 4, 1 if brief else 2)
         places = [_places(group, needed) for group in groups]
         usable = [i for i, place in enumerate(places) if len(place) and 3 * sum(map(len, groups[i])) >= longest]
-        if not usable or len(record.longest) < SHORTEST:
-            return None
         whole = len(usable) >= MANY_TRAJECTORIES
+        if not usable or (brief and not whole):
+            return None
         shortest = min(sum(map(len, groups[i])) for i in usable)
-        horizon = max(2, min(horizon, shortest // 2 if whole else shortest // 3))
+        horizon = max(1 if brief else 2, min(horizon, shortest // 2 if whole else shortest // 3))
         limits, chosen = [], []
         for fold in range(FOLDS):
             tested = usable[fold::FOLDS][: min(len(usable) // FOLDS, max(origins, 6))] if whole else usable
@@ -138,7 +139,7 @@ def _places(segments: list[Segment], history: int) -> np.ndarray:
     """Rows (samples so far, step, segment number) of every possible origin with ``history`` samples behind it."""
     rows, done = [np.zeros((0, 3), dtype=int)], 0
     for number, segment in enumerate(segments):
-        behind = np.arange(max(history, 2), len(segment))
+        behind = np.arange(history, len(segment))
         rows.append(np.stack([done + behind, segment.offset + behind, np.full_like(behind, number)], 1))
         done += len(segment)
     return np.concatenate(rows)

@@ -4,6 +4,9 @@ PER_ORDER = 0.04
 PER_RANK = 0.006
 PER_TREND = 0.12
 DELAYS = 0.3
+PER_LAG = 0.015
+# A map says less than a flow: nothing about the times between its samples.
+MAP = 0.3
 MODAL = 0.08
 NO_MODES = 0.25
 # Fewer states than channels, inputs that multiply, or an order that the data did not ask for.

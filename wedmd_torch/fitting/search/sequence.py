@@ -14,22 +14,34 @@ from ...forecasters.modal import Modal
 from . import penalties
 from .contest import Contest, with_trend
 from .families.delay_states import try_delays
+from .families.maps import Maps, is_unresolved
 from .families.plain_states import try_channels, try_given_dictionary
 from .validation import Trial
 
 
-def search(contest: Contest, progress: Callable[[str, float], None]) -> list[Trial]:
-    """All trials, best first."""
+def search(contest: Contest, progress: Callable[[str, float], None], only_maps: bool = False) -> list[Trial]:
+    """All trials, best first. ``only_maps`` is for a record whose spectrum shows nothing."""
     options, validation = contest.options, contest.validation
     progress("trying the channels as the state", 0.1)
     if options.dictionary is not None:
         try_given_dictionary(contest)
         return validation.ranked()
-    if not options.delays:
+    maps = Maps(contest) if contest.pilot.factor == 1 and options.form != "continuous" else None
+    # Only the discrete form is exact under a held input.
+    if maps and (options.form == "discrete" or options.hold not in (None, "smooth")):
+        maps.try_linear()
+    elif not (contest.controlled or is_unresolved(contest.record)):
+        maps = None
+    if not options.delays and contest.winner is None and not only_maps:
         try_channels(contest)
+    if maps and not _is_settled(contest):
+        progress("trying maps", 0.2)
+        maps.try_plain()
+    if maps and options.delays is None and not _is_settled(contest):
+        maps.try_lagged()
     if contest.winner is not None:
         return [contest.winner, *validation.ranked()]
-    if not contest.settles(contest.best(validation.trials)):
+    if not only_maps and not contest.settles(contest.best(validation.trials)):
         unfiltered = contest.may_be_modal and options.max_mode_error is None
         if unfiltered and not options.delays:
             _try_without_modes(contest)
@@ -38,6 +50,12 @@ def search(contest: Contest, progress: Callable[[str, float], None]) -> list[Tri
         if unfiltered and options.delays is None:
             _try_autoregression(contest)
     return validation.ranked()
+
+
+def _is_settled(contest: Contest) -> bool:
+    """Whether no map need be tried. The steps of an unresolved record pass for noise, so there that takes a winner."""
+    rough = is_unresolved(contest.record)
+    return contest.winner is not None or (not rough and contest.settles(contest.best(contest.validation.trials)))
 
 
 def _try_without_modes(contest: Contest) -> None:

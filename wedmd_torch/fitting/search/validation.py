@@ -26,6 +26,7 @@ from ..candidate import Candidate
 from ..diagnosis.pilot import Units
 from ..diagnosis.timescales import noise_variance
 from ..finish import finish
+from ..keywords import SHORTEST
 from ..refinement import can_refine_drift, refined_drift
 from .folds import FOLDS, Folds
 
@@ -35,6 +36,7 @@ DEFAULT_WEIGHTS = (0.05, 0.15, 0.3, 0.5)
 GIVEN_HORIZON_WEIGHTS = (0.0, 0.05, 0.15, 0.8)
 # Relative errors below this are ties, which the plainer candidate wins.
 GOOD_ENOUGH = 2e-3
+EXACT = 1e-7
 ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500)
 VALIDATION_OVERLAP = 0.6
 # In χ². The best of many spurious terms gains about this much by chance.
@@ -69,7 +71,9 @@ class Validation:
         truth = folds.truth
         self._known = ~truth.isnan().any(-1)
         self._noise = float(noise_variance(folds.record) @ self.weights)
-        self._spread = self._errors(truth.nanmean(2, keepdim=True), math.inf)[0][:, -1:]
+        # A step or two have no spread of their own.
+        level = truth.nanmean(2 if len(folds.record.longest) >= SHORTEST else (1, 2), keepdim=True)
+        self._spread = self._errors(level, math.inf)[0][:, -1:]
         pasts = [folds.past(fold, 1 << 15) for fold in range(FOLDS)]
         guesses = ([past.nanmean(1, keepdim=True) for past in pasts], [past[:, -1:] for past in pasts])
         naive = [self._errors(torch.stack(guess), math.inf)[0] for guess in guesses]
@@ -153,6 +157,11 @@ class Validation:
             self.skills(trial)[-1] > 0.2
         )
 
+    def is_exact(self, trial: Trial) -> bool:
+        """Whether ``trial`` leaves only rounding error, over a stretch in which something happens."""
+        rounding = max(EXACT, 100 * self.tolerance)
+        return bool(trial.errors[:, -1].mean() < rounding**2 * self._spread.mean())
+
     def is_no_worse(self, trial: Trial, rival: Trial) -> bool:
         """Whether the held-out error of ``trial`` is near the noise, or within the scatter of that of ``rival``."""
         return self.at_noise_level(trial, slack=2.0) or bool(
@@ -212,8 +221,10 @@ class Validation:
 
     @staticmethod
     def _family(lift: Lift, windows: Windows) -> Any:
-        projection = lift.embedding.projection
-        return lift.span, None if projection is None else projection.data_ptr(), lift.bilinear, windows
+        projections = (embedding.projection for embedding in (lift.embedding, lift.input_embedding))
+        sources = [None if projection is None else projection.data_ptr() for projection in projections]
+        # Joint terms are not the columns of a higher order, as the others are.
+        return lift.span, *sources, lift.coupling, lift.ahead, lift.coupling == "joint" and lift.dictionary, windows
 
     def _equations(self, lift: Lift, windows: Windows) -> WeakRows:
         key = self._family(lift, windows)
@@ -244,7 +255,9 @@ class Validation:
         key = id(candidate.lift), candidate.windows
         if key not in self._spectra:
             operators = (self._operator(candidate)[0][fold].trimmed() for fold in range(FOLDS))
-            self._spectra[key] = [(operator, Spectrum.of(operator.generator)) for operator in operators]
+            self._spectra[key] = [
+                (operator, Spectrum.of(operator.generator, candidate.windows)) for operator in operators
+            ]
         forecasts = []
         for fold, (operator, spectrum) in enumerate(self._spectra[key]):
             training = self.folds.training[fold]
@@ -285,7 +298,7 @@ class Validation:
         )
         values, inputs = folds.around(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1))
         _, z, w = lift.signals(values, inputs)
-        forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt)
+        forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, windows)
         x, _, start = tracker.state(z, forcing, careful=False)
         return tracker.forecast(x, start, folds.leads.double() * dt, forcing, ROUGH_STEPS)
 

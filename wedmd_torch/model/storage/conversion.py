@@ -46,11 +46,11 @@ _FITTED = _part(
     lift=_part(
         "lift",
         Lift,
-        "dictionary bilinear",
+        "dictionary coupling ahead",
         embedding=_part("embedding", Embedding, _EMBEDDING),
         input_embedding=_part("input_embedding", Embedding, _EMBEDDING),
     ),
-    windows=_part("windows", Windows, "dt half_width overlap tau instrument gap"),
+    windows=_part("windows", Windows, "dt half_width overlap tau instrument gap form hold"),
     operator=_part(
         "operator",
         Operator,
@@ -119,13 +119,13 @@ def _encoded(key: str, value: Any) -> Stored:
                 f"{key}.values": torch.cat([segment.values for segment in value.segments]),
                 f"{key}.inputs": torch.cat([segment.inputs for segment in value.segments]),
                 f"{key}.dt": value.dt,
-                f"{key}.starts": value.starts,
+                f"{key}.starts": torch.tensor(value.starts, dtype=torch.float64, device="cpu"),
                 f"{key}.interpolated": value.interpolated,
             }
         case "fitted.stored":
             return {f"{key}.{name}": tensor for name, tensor in value.items()}
         case "fitted.lift.dictionary":
-            value = "dictionary"
+            return {}
         case "fitted.settings.forecaster":
             value = value.name
         case "fitted.settings.memory":
@@ -139,7 +139,9 @@ def _decoded(key: str, stored: Stored, dictionary: nn.Module) -> Any:
             table = stored[f"{key}.segments"].tolist()
             values, inputs = (stored[f"{key}.{part}"].split([row[2] for row in table]) for part in ("values", "inputs"))
             segments = [Segment(v, u, row[0], row[1]) for v, u, row in zip(values, inputs, table, strict=True)]
-            return Record(segments, stored[f"{key}.dt"], stored[f"{key}.starts"], stored[f"{key}.interpolated"])
+            return Record(
+                segments, stored[f"{key}.dt"], stored[f"{key}.starts"].tolist(), stored[f"{key}.interpolated"]
+            )
         case "fitted.stored":
             return {name[len(key) + 1 :]: value for name, value in stored.items() if name.startswith(OWN_TENSORS)}
         case "fitted.lift.dictionary":

@@ -13,6 +13,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from ...dictionaries import PolynomialDictionary
 from ...forecasters.fitted import Fitted
 from .conversion import flattened, restored
 from .migrations import flat_header, migrated
@@ -83,14 +84,32 @@ def read(path: str | os.PathLike[str], dictionary: nn.Module | None) -> tuple[Fi
         if expected.ndim != 2 or expected.shape[1] != sizes["N"] or len(expected) == 0:
             raise FormatError(f"the probe must have {sizes['N']} columns")
         module = rebuilt(description, weights, dictionary, sizes["n"])
-    except (FormatError, KeyError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
+    except (
+        FormatError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        json.JSONDecodeError,
+    ) as error:
         cause = error if isinstance(error, FormatError) else repr(error)
         raise ValueError(f"{path} does not follow the model file format: {cause}.") from None
     fitted, about = restored(stored, module)
+    if fitted.lift.coupling == "joint" and not _has_its_joint_terms(fitted):
+        raise ValueError(f"{path} does not follow the model file format: the regressors are not the joint terms.")
     found = _probe(fitted)
     if found.shape != expected.shape or not torch.allclose(found, expected, 1e-5, 1e-6 * float(expected.abs().amax())):
         raise ValueError(f"The dictionary does not compute what the one saved in {path} did.")
     return fitted, about
+
+
+def _has_its_joint_terms(fitted: Fitted) -> bool:
+    dictionary, segment = fitted.lift.dictionary, fitted.record.longest
+    if not isinstance(dictionary, PolynomialDictionary):
+        return False
+    w = fitted.lift.of(segment.cut(0, segment.offset + fitted.lift.span)).w
+    return len(fitted.lift.joint_terms(w).exponents) == len(fitted.operator.drift)
 
 
 def _nested(fields: dict[str, Any]) -> dict[str, Any]:

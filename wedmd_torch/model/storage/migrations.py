@@ -3,10 +3,30 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from .schema import VERSION, FormatError, Stored, check
 
+
+def _to_version_2(stored: Stored) -> Stored:
+    """Version 1 knew the continuous form alone, took inputs as smooth, and listed the starts in its header."""
+    stored = dict(stored)
+    bilinear, starts = stored.pop("fitted.lift.bilinear", None), stored.get("fitted.record.starts")
+    if stored.pop("fitted.lift.dictionary", None) != "dictionary" or not isinstance(bilinear, bool):
+        raise FormatError("fitted.lift needs its dictionary, and bilinear as true or false")
+    if not (isinstance(starts, list) and all(isinstance(start, float | int) for start in starts)):
+        raise FormatError("fitted.record.starts must be a list of times")
+    return stored | {
+        "fitted.lift.coupling": "bilinear" if bilinear else "additive",
+        "fitted.lift.ahead": False,
+        "fitted.windows.form": "continuous",
+        "fitted.windows.hold": "smooth",
+        "fitted.record.starts": torch.tensor(starts, dtype=torch.float64, device="cpu"),
+    }
+
+
 # The step from each version to the next. A released step never changes.
-STEPS: dict[int, Callable[[Stored], Stored]] = {}
+STEPS: dict[int, Callable[[Stored], Stored]] = {1: _to_version_2}
 
 # Objects of the header that are one value, and not a level of nesting.
 _WHOLE = ("about.summary", "about.metadata", "dictionary.config")

@@ -15,8 +15,10 @@ from torch import Tensor
 from ...data.checks import all_finite
 from ...forecasters.base import FORECASTERS
 from ...forecasters.fitted import RETAINED_VALUES
+from ...weak.coupling import COUPLINGS
+from ...weak.windows import FORMS, HOLDS, MIN_HALF_WIDTH
 
-VERSION = 1
+VERSION = 2
 Stored = dict[str, Any]
 
 
@@ -100,10 +102,12 @@ SCHEMA: dict[str, Field | Array] = {
     **_channels("fitted.input_channels", "inputs", "m"),
     **_embedding("fitted.lift.embedding", "stacked", "n"),
     **_embedding("fitted.lift.input_embedding", "stacked inputs", "w"),
-    "fitted.lift.dictionary": _one_of("dictionary"),
-    "fitted.lift.bilinear": _FLAG,
+    "fitted.lift.coupling": _one_of(*COUPLINGS),
+    "fitted.lift.ahead": _FLAG,
     "fitted.windows.dt": _STEP,
-    "fitted.windows.half_width": _whole(2),
+    "fitted.windows.half_width": Field("a multiple of ½", lambda v: _STEP.accepts(v) and v % 0.5 == 0),
+    "fitted.windows.form": _one_of(*FORMS),
+    "fitted.windows.hold": _one_of(*HOLDS),
     "fitted.windows.overlap": _FRACTION,
     "fitted.windows.tau": _FRACTION,
     "fitted.windows.instrument": _whole(0),
@@ -129,7 +133,7 @@ SCHEMA: dict[str, Field | Array] = {
     "fitted.settings.trend": _whole(0, 2),
     "fitted.settings.autoregression": Field("from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1),
     "fitted.record.dt": _STEP,
-    "fitted.record.starts": Field("a list of times", lambda v: isinstance(v, list) and all(map(_is_number, v))),
+    "fitted.record.starts": Array(("trajectories",)),
     "fitted.record.interpolated": _FLAG,
     "fitted.record.segments": Array(("segments", 3), torch.int64, finite=False),
     "fitted.record.values": Array(("samples", "c")),
@@ -207,9 +211,11 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
     trajectory, offset, length = get("record.segments").unbind(1)
     longest, inputs, m = int(length.amax()), sizes.get("inputs", 0), sizes["m"]
     follows = (trajectory.diff() > 0) | ((trajectory.diff() == 0) & (offset.diff() >= length[:-1]))
-    numbered = trajectory.unique().tolist() == list(range(len(get("record.starts"))))
+    numbered = trajectory.unique().tolist() == list(range(sizes["trajectories"]))
     terms = sizes.get("w", get("lift.input_embedding.taps") * m)
-    width = 2 * get("windows.half_width") + get("windows.instrument") + get("windows.gap")
+    all_terms, coupling, half_width = terms + m * get("lift.ahead"), get("lift.coupling"), get("windows.half_width")
+    forecaster, discrete = FORECASTERS[get("settings.forecaster")], get("windows.form") == "discrete"
+    width = 2 * half_width + get("windows.instrument") + get("windows.gap")
     return {
         "the names must number the channels and the inputs": (sizes["d"], inputs)
         == (len(stored["about.names"]), len(stored["about.input_names"])),
@@ -218,7 +224,11 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
         "the embeddings must map the channels to the states": embeds("embedding", sizes["c"], sizes["n"])
         and (m == 0 or (embeds("input_embedding", m, terms) and span("input_embedding") == span("embedding"))),
         "the regressors must be the observables and the input terms": sizes["F"] - sizes["N"]
-        == terms * (sizes["N"] if get("lift.bilinear") else 1),
+        == {"additive": all_terms, "bilinear": all_terms * sizes["N"]}.get(coupling, sizes["F"] - sizes["N"]),
+        "inputs inside the dictionary need a forecaster that uses the drift": coupling != "joint"
+        or (m > 0 and forecaster.uses_drift),
+        "the forecaster and the windows must suit the form": get("windows.form") in forecaster.forms
+        and (discrete or (half_width % 1 == 0 and half_width >= MIN_HALF_WIDTH and not get("lift.ahead"))),
         "there cannot be more modes than observables": sizes["r"] <= sizes["N"],
         "the segments must be in order, and share out the samples": numbered
         and bool(follows.all() & (length > 0).all() & (offset >= 0).all() & (offset < 1 << 53).all())
@@ -226,8 +236,7 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
         "a delay window must fit in the record": span("embedding") <= longest,
         "a window must fit in the record": width <= (RETAINED_VALUES if get("truncated") else longest),
         "the windows must have the step of the record": math.isclose(get("windows.dt"), get("record.dt")),
-        "the forecaster must be able to follow the inputs": m == 0
-        or FORECASTERS[get("settings.forecaster")].takes_inputs,
+        "the forecaster must be able to follow the inputs": m == 0 or forecaster.takes_inputs,
     }
 
 

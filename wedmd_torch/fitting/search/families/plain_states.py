@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from ....data.embedding import Embedding
-from ....estimation.lift import Lift
 from ....forecasters.base import Forecaster
 from ....forecasters.flow import Flow
 from ....forecasters.linear import Linear
@@ -31,8 +30,10 @@ def try_given_dictionary(contest: Contest) -> None:
     embedding, inputs = embedding_for(options.dictionary, contest.record, options.delays)
     small = embedding.size(contest.channels) <= MOST_FLOW_STATES
     names = list(filter(None, dict.fromkeys(map(contest.integrator, (1, 2) if small else (1,)))))
-    for bilinear in (False, True) if contest.controlled else (False,):
-        lift, penalty = Lift(options.dictionary, embedding, inputs, bilinear), penalties.TIE_BREAK * bilinear
+    if options.coupling == "joint":
+        names = list(filter(None, [contest.integrator(2)]))
+    for number, coupling in enumerate(contest.couplings):
+        lift, penalty = options.lift(options.dictionary, embedding, inputs, coupling), penalties.TIE_BREAK * number
         if rules.is_causal:
             windows = rules.windows(lift, contest.record, True)
             contest.best(contest.candidate(lift, windows, name, penalty) for name in names)
@@ -49,8 +50,9 @@ def try_channels(contest: Contest) -> None:
         if contest.options.estimator == "causal":
             return
     best = _polynomials(contest, Embedding(), 0.0)
-    if contest.controlled and not contest.settles(best):
-        best = contest.best([best, _polynomials(contest, Embedding(), penalties.UNUSUAL, bilinear=True)])
+    for number, coupling in enumerate(contest.couplings[1:], 1):
+        if not contest.settles(best):
+            best = contest.best([best, _polynomials(contest, Embedding(), number * penalties.UNUSUAL, coupling)])
     if contest.channels > 2 and not contest.settles(best):
         reduced = Delays.of(contest.record, 1)
         for rank in [rank for rank in reduced.ranks if rank < contest.channels][:4]:
@@ -79,12 +81,13 @@ def _sde(contest: Contest) -> None:
     )
 
 
-def _polynomials(contest: Contest, embedding: Embedding, penalty: float, bilinear: bool = False) -> Trial | None:
+def _polynomials(contest: Contest, embedding: Embedding, penalty: float, coupling: str | None = None) -> Trial | None:
     """The support, then the order, then the forecaster's settings, for one state."""
     validation = contest.validation
-    terms = min(MOST_TERMS, contest.record.samples // SAMPLES_PER_TERM) // (1 + bilinear)
-    top = highest_order(embedding.size(contest.channels), terms)
-    lifts = {order: contest.polynomial(order, embedding, bilinear=bilinear) for order in range(1, top + 1)}
+    terms = min(MOST_TERMS, contest.record.samples // SAMPLES_PER_TERM) // (1 + (coupling == "bilinear"))
+    joint = (coupling or contest.options.coupling) == "joint"
+    top = highest_order(embedding.size(contest.channels) + contest.record.longest.inputs.shape[1] * joint, terms)
+    lifts = {order: contest.polynomial(order, embedding, coupling=coupling) for order in range(1, top + 1)}
 
     def entry(order: int, windows: Windows, forecaster: type[Forecaster] | None = None) -> Candidate:
         name = forecaster or contest.integrator(order) or Modal

@@ -1,0 +1,100 @@
+"""What the control inputs of a record show: how they go between samples, and whether they can identify a plant."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...data.record import Record
+from ...dictionaries import MonomialDictionary
+from ...estimation.factors import all_rows
+from ...estimation.lift import Lift
+from ...estimation.noise import Roughness, residual_weights
+from ...estimation.regression import regress
+from ...weak import Windows
+from ...weak.windows import HOLDS
+from .process_noise import highest_order, standardised
+
+PROBED_SAMPLES = 1 << 14
+# Twice the log of a likelihood ratio that counts as evidence.
+EVIDENCE = 12.0
+# The taps, spread over a record, among which the lines of an input's spectrum are counted.
+TAPS = 48
+
+
+def likeliest_hold(record: Record) -> tuple[str, bool]:
+    """The hold that the data follow, and whether the response shows that, and not only the look of the input.
+
+    A polynomial drift is fitted under each hold. Where the channels make no state, a hold could gain a little by
+    standing in for a missing lag. So one counts only if it halves the residual, or leaves nothing but noise.
+    """
+    record = standardised(record.latest(PROBED_SAMPLES, 256))
+    guess, size = _by_look(record), record.longest.values.shape[1]
+    windows = Windows(record.dt, min(8, (len(record.longest) - 1) // 4), overlap=0.5)
+    if windows.half_width < 4 or size == 0 or record.longest.inputs.shape[1] == 0:
+        return guess, False
+    lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 50), 3), True))
+    missed = {}
+    for hold in HOLDS:
+        rows = all_rows(lift, replace(windows, hold=hold), record.segments)
+        missed[hold] = (rows.state_D - rows.G @ regress(rows.G, rows.state_D)).square().mean(0) + 1e-24
+    independent = len(rows.G) * windows.independence - rows.G.shape[1]
+    noise = residual_weights(windows)[0] * Roughness.of_record(record, lift).covariance.diagonal()
+
+    def beats(hold: str, rival: str) -> bool:
+        gain = missed[rival] / missed[hold]
+        telling = (gain > 2) | (missed[hold] < 2 * noise)
+        return independent * float((gain.log() * (telling | (gain < 1))).sum()) > EVIDENCE
+
+    best = min(HOLDS, key=lambda hold: float(missed[hold].log().sum()))
+    return (best, True) if beats(best, guess) else (guess, any(beats(guess, hold) for hold in HOLDS))
+
+
+def _by_look(record: Record) -> str:
+    """An input that mostly stands still, or that jumps about, is a command; any other is a sampled signal."""
+    inputs = [segment.inputs for segment in record.segments if len(segment) > 1]
+    still = (torch.cat([u.diff(dim=0) for u in inputs]) == 0).double().mean(0) > 0.4
+    return "zero" if bool((still | (Roughness.of(inputs).covariance.diagonal() > 0.1)).any()) else "smooth"
+
+
+def spectral_ranks(record: Record) -> list[int]:
+    """For each input, how many signals its shifted copies are made of: two for each frequency, less its noise."""
+    record = record.latest(4 * PROBED_SAMPLES, 256)
+    reach = len(record.longest) // 3
+    # Lags of every size, and with no common divisor that a frequency could hide behind.
+    lags = sorted({round(reach * (tap / (TAPS - 1)) ** 2.5) for tap in range(TAPS)} | set(range(min(reach, 8))))
+    parts = [part.inputs.double() for part in record.segments if len(part) > reach]
+    copies = torch.cat([torch.stack([u[lag : len(u) - reach + lag] for lag in lags], -1) for u in parts]).transpose(
+        0, 1
+    )
+    if len(lags) < 12:
+        return [TAPS] * len(copies)
+    copies = copies - copies.mean(1, keepdim=True)
+    power = torch.linalg.eigvalsh(copies.mT @ copies).flip(1).clamp_min(0)
+    floor = power.median(1, keepdim=True).values
+    signal = (power - 2 * floor).clamp_min(0)
+    ranks = (signal.cumsum(1) < 0.999 * signal.sum(1, keepdim=True)).sum(1) + 1
+    # Noise of that share is part of the input, and excites everything.
+    broad = floor[:, 0] * len(lags) > 0.02 * power.sum(1)
+    return torch.where(broad, TAPS, ranks).tolist()
+
+
+def follows_the_state(record: Record, lift: Lift) -> list[bool]:
+    """For each input, whether the observables tell it up to their own noise, as they do under feedback."""
+    segments = [part for part in record.latest(PROBED_SAMPLES, 4 * lift.span).segments if len(part) >= lift.span]
+    states = [lift.of(part).z for part in segments]
+    features = [torch.cat([z**0, z], 1) if lift.span > 1 else lift.observables(z) for z in states]
+    stacked, u = torch.cat(features), torch.cat([part.inputs[lift.span - 1 :] for part in segments]).double()
+    if len(u) < 4 * stacked.shape[1]:
+        return [False] * u.shape[1]
+    law = regress(stacked, u)
+    missed = (u - stacked @ law).square().mean(0)
+    long = [part @ law for part in features if len(part) > 8]
+    echo: Tensor | float = Roughness.of(long).covariance.diagonal() if long else 0.0
+    return ((missed < 1e-6 * u.var(0)) | ((missed < 0.05 * u.var(0)) & (missed < 2 * echo))).tolist()
+
+
+def needed_rank(states: int) -> int:
+    """The spectral rank that an input needs: a plant of n states asks for n + 1, and one sine is never enough."""
+    return max(3, min(states + 1, math.isqrt(TAPS)))

@@ -1,0 +1,235 @@
+"""Polynomial maps of a few lags of the channels and the inputs: EDMD, ARX and NARX, by the discrete form."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ....data.embedding import Embedding
+from ....data.record import Record
+from ....estimation.lift import Lift
+from ....estimation.regression import regress
+from ....forecasters.modal import Modal
+from ...candidate import Candidate
+from ...lifts import monomials
+from .. import penalties
+from ..contest import Contest
+from ..validation import Trial
+from .plain_states import MOST_TERMS, SAMPLES_PER_TERM
+
+LAGS = (1, 2, 3, 4, 5, 6, 8, 11, 16, 24, 32)
+MOST_LAGGED_VALUES = 96
+MOST_DRIVEN_TERMS = 400
+MOST_ORDER = 5
+MOST_CLIMBING_TRIALS = 36
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A map of ``order`` in the last ``lags`` samples of the channels and ``input_lags`` of the inputs.
+
+    ``ahead`` adds the next input. It is fitted through windows of ``steps`` steps, and an instrument if ``causal``.
+    """
+
+    lags: int = 1
+    input_lags: int = 1
+    ahead: bool = False
+    order: int = 1
+    steps: int = 1
+    causal: bool = False
+    joint: bool = True
+
+    @property
+    def span(self) -> int:
+        return max(self.lags, self.input_lags)
+
+
+def is_unresolved(record: Record) -> bool:
+    """Whether some channel changes by much of its spread in one step, so that it may be no flow at all."""
+    changes = torch.cat([segment.values.diff(dim=0) for segment in record.segments])
+    return bool((changes.square().mean(0) > 0.5 * record.scattered(1 << 14)[0].var(0)).any())
+
+
+def is_linear_plant(record: Record) -> bool:
+    """Whether the channels follow from a few lags and the inputs up to rounding, which averaging would spoil."""
+    span = min(8, len(record.longest) // 8)
+    lift = Lift(torch.nn.Identity(), Embedding(span + 1), Embedding(span + 1))
+    signals = [lift.of(part) for part in record.latest(1 << 13, 4 * span).segments if len(part) > span]
+    v, z, w = (torch.cat(parts) for parts in zip(*signals, strict=True))
+    known = torch.cat([v[:, :1] ** 0, z[:, : -v.shape[1]], w], 1)
+    return span > 0 and bool((v - known @ regress(known, v)).norm() < 1e-9 * v.norm())
+
+
+class Maps:
+    """Tries structures in ``contest``. One that leaves only rounding error is its winner."""
+
+    def __init__(self, contest: Contest) -> None:
+        self.contest, self.options = contest, replace(contest.options, form="discrete")
+        self.inputs = contest.record.longest.inputs.shape[1]
+        self._trials: dict[Structure, Trial | None] = {}
+        self._lifts: dict[Structure, Lift] = {}
+        self._embeddings: dict[tuple[int, int, bool], tuple[Embedding, Embedding]] = {}
+        span = (self.options.delays or 0) + 1
+        ahead = self.inputs > 0 and self.options.hold != "zero"
+        self.plainest = Structure(span, span if self.inputs else 1, ahead, causal=self.options.estimator == "causal")
+
+    def try_linear(self) -> Structure | None:
+        """Linear maps of more and more lags, for as long as that may help. Returns the best."""
+        tried: list[Structure] = []
+        for lags in LAGS if self.options.delays is None else [self.plainest.lags]:
+            start = replace(self.plainest, lags=lags, input_lags=lags if self.inputs else 1)
+            tried += [start, *self._other_end(start)]
+            best = self._best(tried)
+            if self.contest.winner or (best and lags >= max(6, 3 * best.span)):
+                break
+        return best
+
+    def try_plain(self) -> None:
+        """Polynomial maps of the channels alone, or of the delays that were fixed."""
+        orders = [replace(self.plainest, order=order, joint=False) for order in range(1, MOST_ORDER + 1)]
+        self._climb(self._best(orders), lagged=False)
+
+    def try_lagged(self) -> None:
+        """The best linear map, and polynomial ones of a few lags, each improved one choice at a time."""
+        linear = self._climb(self.try_linear(), lagged=True)
+        starts = [
+            replace(self.plainest, lags=lags, input_lags=lags if self.inputs else 1, ahead=ahead, order=order)
+            for ahead in [self.plainest.ahead if linear is None else linear.ahead]
+            for lags in (2, 3)
+            for order in (2, 3)
+        ]
+        nonlinear = self._best(starts)
+        if nonlinear and self._best([nonlinear, *(replace(start, order=1) for start in starts)]) == nonlinear:
+            self._climb(nonlinear, lagged=True)
+
+    def _climb(self, structure: Structure | None, lagged: bool) -> Structure | None:
+        """Take the first neighbour that is better, until none is; then the forecaster's best settings."""
+        budget = len(self._trials) + MOST_CLIMBING_TRIALS
+        while structure and not self.contest.winner and len(self._trials) < budget:
+            now = structure
+            better = next((near for near in self._near(now, lagged) if self._best([now, near]) != now), None)
+            if better is None:
+                break
+            structure = better
+        if structure and not self.contest.winner:
+            self.contest.polished(self._trials[structure])
+        return structure
+
+    def _near(self, structure: Structure, lagged: bool) -> Iterator[Structure]:
+        options, steps = self.options, structure.steps
+        if isinstance(options.support, str):
+            yield from (
+                replace(structure, steps=width) for width in (2 * steps + 1, 4 * steps + 3, steps // 2) if width
+            )
+        if lagged and options.delays is None:
+            stride = 1 + structure.span // 6
+            for own, forced in ((1, 1), (0, 1), (1, 0), (-1, 0), (0, -1)) if self.inputs else ((1, 0), (-1, 0)):
+                lags = structure.lags + stride * own, structure.input_lags + stride * forced
+                yield from [replace(structure, lags=lags[0], input_lags=lags[1])] * (min(lags) > 0)
+        yield from self._other_end(structure)
+        if structure.order > 1:
+            yield from (replace(structure, order=structure.order + more) for more in (1, 2, -1))
+            yield from [replace(structure, joint=not structure.joint)] * (self.inputs > 0)
+        elif options.estimator is None:
+            yield replace(structure, causal=not structure.causal)
+
+    def _other_end(self, structure: Structure) -> list[Structure]:
+        """With or without the next input. Under a held one, it is a direct feedthrough, which needs a delay."""
+        free = self.options.hold_was_open or (self.options.hold == "zero" and structure.span > 1)
+        return [replace(structure, ahead=not structure.ahead)] * free
+
+    def _best(self, structures: list[Structure]) -> Structure | None:
+        contest = self.contest
+        for structure in structures:
+            if structure not in self._trials and contest.winner is None:
+                self._trials[structure] = trial = contest.best([self._candidate(structure)])
+                if trial and contest.validation.is_exact(trial):
+                    contest.winner = trial
+                    return structure
+        best = contest.best(self._trials.get(structure) for structure in structures)
+        return next((structure for structure in structures if best and self._trials.get(structure) is best), None)
+
+    def _candidate(self, structure: Structure) -> Candidate | None:
+        contest, options = self.contest, self.options
+        forecaster = options.integrator(structure.order == 1, "discrete") or (Modal if contest.may_be_modal else None)
+        coupling = options.coupling or "additive"
+        if structure.joint and structure.order > 1 and "joint" in contest.couplings:
+            coupling = "joint"
+        if forecaster is None or not self._affordable(structure, coupling):
+            return None
+        key = replace(structure, steps=1, causal=False)
+        if key not in self._lifts:
+            states, inputs = self._embedded(structure)
+            dictionary = monomials(states.size(contest.channels), structure.order, contest.record.longest.values)
+            self._lifts[key] = replace(options.lift(dictionary, states, inputs, coupling), ahead=structure.ahead)
+        lift, windows = self._lifts[key], options.windows(contest.record.dt, structure.steps / 2)
+        if options.hold_was_open and structure.ahead == (windows.hold == "zero"):
+            windows = replace(windows, hold="linear" if structure.ahead else "zero")
+        windows = contest.rules.instrumented(windows, lift) if structure.causal else windows
+        return contest.candidate(lift, windows, forecaster, self._penalty(structure, lift))
+
+    def _penalty(self, structure: Structure, lift: Lift) -> float:
+        lags = structure.lags + structure.input_lags - 2
+        size = (
+            penalties.PER_ORDER * (structure.order - 1) + penalties.DELAYS * (lags > 0) + penalties.PER_LAG * lags**0.7
+        )
+        unusual = (lift.coupling == "joint" and lags == 0) + (structure.ahead != self.plainest.ahead) + structure.causal
+        if self.inputs and (lags or structure.order == 1) and (lags or self.options.hold != "smooth"):
+            # Here the discrete form is exact where the continuous one is not, and loses nothing.
+            size -= penalties.TIE_BREAK
+        elif self.contest.options.form is None:
+            size += penalties.MAP
+        return size + penalties.UNUSUAL * unusual
+
+    def _affordable(self, structure: Structure, coupling: str) -> bool:
+        contest = self.contest
+        states, inputs = contest.channels * structure.lags, self.inputs * (structure.input_lags + structure.ahead)
+        if structure.order > MOST_ORDER or structure.span > contest.validation.folds.depth:
+            return False
+        if structure.order == 1:
+            return structure.span == self.plainest.span or states + inputs <= min(
+                MOST_LAGGED_VALUES, contest.record.samples // 4
+            )
+        terms = math.comb(states + inputs * (coupling == "joint") + structure.order, structure.order)
+        return terms <= min(
+            MOST_DRIVEN_TERMS if self.inputs else MOST_TERMS, contest.record.samples // SAMPLES_PER_TERM
+        )
+
+    def _embedded(self, structure: Structure) -> tuple[Embedding, Embedding]:
+        key = structure.lags, structure.input_lags, structure.ahead
+        if key not in self._embeddings:
+            self._embeddings[key] = lag_embeddings(self.contest.record, *key, self.contest.validation.tolerance)
+        return self._embeddings[key]
+
+
+def lag_embeddings(
+    record: Record, lags: int, input_lags: int, ahead: bool, tolerance: float
+) -> tuple[Embedding, Embedding]:
+    """The last ``lags`` samples of the channels, and the last ``input_lags`` of the inputs.
+
+    An earlier sample that follows exactly from the later ones and the inputs is left out: it would add a false mode.
+    """
+    span, like = max(lags, input_lags), record.longest
+    whole, channels, inputs = Embedding(span), like.values.shape[1], like.inputs.shape[1]
+    if span == 1:
+        return whole, whole
+    identity = torch.diag(like.values.new_ones(span * max(channels, inputs)))
+    forced = replace(whole, projection=identity[: span * inputs, (span - input_lags) * inputs : span * inputs].clone())
+    lift = Lift(torch.nn.Identity(), whole, forced, ahead=ahead)
+    signals = [lift.of(part) for part in record.latest(1 << 11, 4 * span).segments if len(part) > span]
+    z, w = (torch.cat([getattr(part, name)[:-1] for part in signals]) for name in "zw")
+    known = torch.cat([z[:, :1] ** 0, w, z[:, -channels:]], 1)
+    kept = list(range((span - 1) * channels, span * channels))
+    left = z - known @ regress(known, z)
+    for column in reversed(range((span - lags) * channels, (span - 1) * channels)):
+        if _adds_to(left[:, column], z[:, column], tolerance):
+            kept.insert(0, column)
+            direction = left[:, column] / left[:, column].norm()
+            left = left - direction[:, None] * (direction @ left)
+    return replace(whole, projection=identity[: span * channels, kept]), forced if inputs else whole
+
+
+def _adds_to(left: Tensor, whole: Tensor, tolerance: float) -> bool:
+    return bool(left.norm() > 30 * tolerance * whole.norm())

@@ -1,0 +1,258 @@
+"""A linear model as the matrices A, B, C, D of control theory, with the fewest states that hold it.
+
+Inside, rows are states, as everywhere in the package, and the units are working ones. Only ``matrices`` and ``lift``
+speak the user's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..estimation.lift import map_regressors
+from ..estimation.regression import regress
+from ..weak.coupling import with_inputs
+from .engine import Engine
+from .propagation import augmented, exponential, step_logarithm
+
+MOST_STATES = 4096
+SAMPLED_STATES = 4096
+# A coordinate that the record lets differ from the others by less than this share of its spread is no state.
+DEPENDENT = 1e-7
+
+
+class StateSpace(NamedTuple):
+    """x′ (or the next x) = A x + B u + Σ_j u_j N[j] x, and y = C x + D u, in the user's units.
+
+    The shapes are ``(n, n)``, ``(n, m)``, ``(d, n)``, ``(d, m)``, and ``(m, n, n)`` or None.
+    """
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    D: Tensor
+    N: Tensor | None
+
+
+@dataclass(frozen=True)
+class _System:
+    """x′ = x A + u B + u_j x N_j + u̇ ``slope``, and y = x C + u D. With a ``step``, primes are difference quotients."""
+
+    A: Tensor
+    B: Tensor
+    N: Tensor | None
+    slope: Tensor
+    C: Tensor
+    D: Tensor
+    step: float | None
+
+    def without_slope(self) -> "_System":
+        """The same system in the state x − u ``slope``."""
+        return replace(self, B=self.B + self.slope @ self.A, D=self.D + self.slope @ self.C, slope=0 * self.slope)
+
+    def flow(self) -> "_System | None":
+        """The continuous system that has these steps, when the input goes in straight lines if there is a ``slope``."""
+        if self.step is None:
+            return self
+        size, inputs, ramped = len(self.A), len(self.B), bool(self.slope.any())
+        later = self.slope / self.step
+        rows = torch.cat([self.A, self.B - later, later] if ramped else [self.A, self.B])
+        found = step_logarithm(rows, self.step, inputs * ramped) if self.N is None else None
+        if found is None or found.is_complex():
+            return None
+        A, B, later = found[:, :size].tensor_split([size, size + inputs])
+        later = later if ramped else 0 * B
+        return replace(self, A=A, B=B + later, slope=later * self.step, step=None)
+
+    def sampled(self, dt: float) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The next state's A, B and N, under an input held for ``dt``. N is exact to first order in the input."""
+        size, rates = len(self.A), augmented(torch.cat([self.A, self.B]))
+        if self.step is not None:
+            step = torch.diag(rates.new_ones(len(rates))) + self.step * rates
+            whole = torch.linalg.matrix_power(step, round(dt / self.step))
+            return whole[:size, :size], whole[size:, :size], None if self.N is None else self.step * self.N
+        whole, N = exponential(dt * rates), self.N
+        if N is not None:
+            N = exponential(dt * (torch.block_diag(self.A, self.A) + pad(N, (size, 0, 0, size))))[:, :size, size:]
+        return whole[:size, :size], whole[size:, :size], N
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """A linear ``system``, and its continuous ``flow`` if it has one, in the same state.
+
+    Attributes:
+        state: gives the state from windows of working channels and of inputs, ``(O, span, c)`` and ``(O, span, m)``.
+        unit: ``(n,)``, what each coordinate of the state is multiplied by for the user.
+        inputs: the linear map from the user's inputs to those of the system, whose outputs are the user's channels.
+    """
+
+    system: _System
+    flow: _System | None
+    state: Callable[[Tensor, Tensor], Tensor]
+    unit: Tensor
+    inputs: Tensor
+
+    def lift(self, v: Tensor, u: Tensor) -> Tensor:
+        """The states ``(O, n)`` of windows of working channels, and of the user's inputs."""
+        return self.state(v, u @ self.inputs) * self.unit
+
+    def matrices(self, dt: float | None) -> StateSpace:
+        """The system in continuous time, or sampled at ``dt`` with held inputs."""
+        own = self.system.step
+        steps = 0.0 if dt is None or own is None else dt / own
+        is_multiple = steps > 0 and abs(steps - round(steps)) < 1e-6 * steps and (self.system.N is None or steps < 1.5)
+        system = self.system if is_multiple else self.flow
+        if system is None:
+            raise ValueError(
+                "No continuous linear system has the steps of this model: it holds a dead time, a mode that alternates "
+                f"or dies within a step, or a bilinear input. Ask for state_space(dt={own:g})."
+            )
+        A, B, N = (system.A, system.B, system.N) if dt is None else system.sampled(dt)
+        scaled = self.unit / self.unit[:, None]
+        C, D = system.C / self.unit[:, None], self.inputs @ system.D
+        N = None if N is None else torch.einsum("ij,jkl->ilk", self.inputs, N * scaled)
+        return StateSpace((A * scaled).T, (self.inputs @ B * self.unit).T, C.T, D.T, N)
+
+
+def realise(engine: Engine) -> Realisation:
+    """The realisation of the fitted operator. Its state is zero where the channels and the inputs are."""
+    f, (center, encoder) = engine.fitted, engine.input_map
+    lift, windows, channels = f.lift, f.windows, f.channels
+    lagged = lift.span > 1 and len(center) > 0
+    if lift.coupling == "joint" or (lift.bilinear and (lagged or lift.ahead)):
+        raise ValueError(
+            "This model's inputs enter nonlinearly, so it has no state space. Fit with coupling='additive'."
+        )
+    if lift.span * encoder.shape[1] > MOST_STATES:
+        raise ValueError(
+            f"The past inputs make more than {MOST_STATES} states. Fit with form='discrete' and few delays."
+        )
+
+    def extended(v: Tensor, u: Tensor) -> Tensor:
+        """The observables' coordinates s, then the earlier inputs."""
+        s = lift.observables(lift.embedding(v)[:, -1]) @ f.operator.basis
+        return torch.cat([s, u[:, :-1].flatten(1)], 1)
+
+    rest = -center @ encoder
+    origin = extended(channels.encode(0 * channels.center).expand(1, lift.span, -1), rest.expand(1, lift.span, -1))[0]
+    recorded = extended(*_recorded_windows(engine))
+    mean, full = recorded.mean(0), _extended_system(engine)
+    forth, unit = _coordinates(full, recorded - mean, complete=not lagged)
+    back = regress((recorded - mean) @ forth, recorded - mean)
+    # The point of the recorded states' plane that stands for the origin; around it the system is written.
+    base = mean + (origin - mean) @ forth @ back
+    A = full.A if full.N is None else full.A + torch.einsum("j,jkl->kl", rest, full.N)
+    B = full.B if full.N is None else base @ full.N
+    N = None if full.N is None else back @ full.N @ forth
+    C, D = map(channels.decode_change, (back @ full.C, full.D))
+    system = _System(back @ A @ forth, B @ forth, N, full.slope @ forth, C, D, full.step)
+    drift, offset = base @ A + rest @ full.B, channels.decode(base @ full.C + rest @ full.D)
+    constant = _has_offsets(engine, drift, offset, recorded)
+    if constant:
+        system = _with_constant(system, drift @ forth, offset)
+    if channels.encoder is not None and not channels.principal and len(unit) >= channels.size:
+        unit = unit * pad(channels.encoder.sum(0).reciprocal(), (0, len(unit) - channels.size), value=1.0)
+    ramped = windows.hold != "zero" and system.step is not None
+    flow = system.flow() if ramped else None
+    shift = (flow or system).slope
+    system = system.without_slope()
+    flow = flow.without_slope() if flow else None if ramped else system.flow()
+
+    def state(v: Tensor, u: Tensor) -> Tensor:
+        x = (extended(v, u + rest) - origin) @ forth
+        return pad(x, (0, int(constant)), value=1.0) - u[:, -1] @ shift
+
+    # Under a held input, the steps of a ramped fit are those of its flow, and not the fitted ones.
+    system = flow if ramped and flow else system
+    return Realisation(system, flow, state, pad(unit, (0, int(constant)), value=1.0), encoder)
+
+
+def _recorded_windows(engine: Engine) -> tuple[Tensor, Tensor]:
+    """Windows ``(O, span, ·)`` of the channels and of the inputs, spread over the record."""
+    record, span = engine.fitted.record, engine.fitted.lift.span
+    step = max(1, record.samples // max(SAMPLED_STATES, 4 * span)) | 1
+    parts = [
+        torch.cat([part.values, part.inputs], 1).unfold(0, span, step).mT
+        for part in record.segments
+        if len(part) >= span
+    ]
+    values, inputs = torch.cat(parts).double().tensor_split([engine.fitted.channels.size], -1)
+    return values, inputs
+
+
+def _extended_system(engine: Engine) -> _System:
+    """The operator as a system in the observables' coordinates and the earlier inputs."""
+    f, inputs = engine.fitted, engine.input_map[1].shape[1]
+    lift, dt, size = f.lift, f.windows.dt, len(f.kept)
+    A, gain = f.operator.reduced(lift.bilinear).tensor_split([size])
+    C, through = map_regressors(f.operator.projector, f.operator.readout, lift.bilinear).tensor_split([size])
+    step, none = dt if f.windows.is_discrete else None, A.new_zeros(inputs, size)
+    if inputs == 0 or lift.bilinear:
+        return _System(A, none, gain.reshape(inputs, size, size) if inputs else None, none, C, none @ C, step)
+    if lift.span == 1 and step is None:
+        return _System(A, gain, None, none, C, through, None)
+    # The input terms as a linear map of the inputs at the samples of a window, and at the next one.
+    taps = (lift.span + 1) * inputs
+    terms = lift.input_terms(torch.diag(A.new_ones(taps)).view(taps, -1, inputs))
+    pushes = terms[:, 0] @ gain
+    if step is None:
+        slope = pad(torch.diag(A.new_ones(len(gain))), (size, len(gain), size + len(gain), 0))
+        whole = exponential(dt * (augmented(torch.cat([A, gain, 0 * gain])) + slope))[:, :size] / dt
+        moved, held, ramp = whole.split([size, len(gain), len(gain)])
+        rise = (terms[:, 1] - terms[:, 0]) @ ramp / dt * (f.windows.hold != "zero")
+        A, pushes = moved - torch.diag(A.new_ones(size)) / dt, terms[:, 0] @ held + rise
+    past = taps - 2 * inputs
+    # The earlier inputs move down their line by one place at each step.
+    line = torch.diag(A.new_ones(taps))
+    rows = torch.cat([pad(A, (0, past)), torch.cat([pushes, (line[:, inputs:-inputs] - line[:, :past]) / dt], 1)])
+    A, now, later = rows.split([size + past, inputs, inputs])
+    C, D = torch.cat([C, (terms[:, 0] @ through)[:-inputs]]).split([size + past, inputs])
+    return _System(A, now + later, None, later * dt, C, D, dt)
+
+
+def _coordinates(system: _System, recorded: Tensor, complete: bool) -> tuple[Tensor, Tensor]:
+    """Columns that give the states, of unit spread on the centred ``recorded`` ones, and their units.
+
+    The channels come first. Then come their rates of change, and the rates of those, for as long as the record tells
+    one from the rest; to be ``complete``, the other observables too. What the channels never feel is left out.
+    """
+    metric = torch.linalg.qr(recorded, mode="r").R / len(recorded) ** 0.5
+    waiting = [*system.C.T, *(torch.diag(metric.new_ones(metric.shape[1])) if complete else ())]
+    channels, columns, units = system.C.shape[1], [], []
+    basis = metric.new_zeros(metric.shape[1], 0)
+    for number, wanted in enumerate(waiting):
+        left = wanted
+        for _ in range(2):
+            left = left - basis @ ((metric @ basis).T @ (metric @ left))
+        size, whole = float((metric @ left).norm()), float((metric @ wanted).norm())
+        if size > DEPENDENT * max(whole, float(number >= channels and complete)):
+            basis = torch.cat([basis, left[:, None] / size], 1)
+            columns.append(wanted / whole if number < channels else left / size)
+            units.append(whole if number < channels else 1.0)
+            waiting += [] if complete else [system.A @ basis[:, -1]]
+    return torch.stack(columns, 1), metric.new_tensor(units)
+
+
+def _has_offsets(engine: Engine, drift: Tensor, offset: Tensor, recorded: Tensor) -> bool:
+    """Whether the ``drift`` or the output at the origin is more than the fit's own error, and so needs a state."""
+    f, size = engine.fitted, len(engine.fitted.kept)
+    rates = f.operator.reduced(f.lift.bilinear)
+    middle = with_inputs(recorded[:, :size].mean(0), f.lift.of(f.record.longest).w.mean(0), f.lift.bilinear)
+    doubt = 4 * (middle @ (engine.replicates.reduced(f.lift.bilinear) - rates)).square().mean(0).sqrt().nan_to_num(0.0)
+    doubt = doubt + DEPENDENT * rates.norm()
+    if not f.lift.is_affine:
+        doubt = doubt + f.operator.residual.diagonal().sqrt() / f.windows.mass
+    missed = 3 * engine.in_channels(f.operator.readout_residual).sqrt() + f.channels.unexplained.sqrt()
+    allowed = missed + DEPENDENT * (f.channels.scale + f.channels.center.abs())
+    return bool((drift[:size].abs() > doubt).any() | (offset.abs() > allowed).any())
+
+
+def _with_constant(system: _System, drift: Tensor, offset: Tensor) -> _System:
+    """``system`` with a last state that is always 1, and carries the ``drift`` and the output ``offset``."""
+    A, C = augmented(torch.cat([system.A, drift[None]])), torch.cat([system.C, offset[None]])
+    N = None if system.N is None else pad(system.N, (0, 1, 0, 1))
+    return replace(system, A=A, B=pad(system.B, (0, 1)), N=N, slope=pad(system.slope, (0, 1)), C=C)

@@ -1,0 +1,120 @@
+"""The dynamics of the discrete form: x ← x + δt · field(x, w), with the shapes of ``dynamics``.
+
+Between two samples a linear system follows the logarithm of its step, which is exact for a sampled flow. Any other is
+interpolated, since a map says nothing about those times.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..data.interpolation import interpolate
+from .dynamics import Dynamics, StepControl, accumulated, times_each
+from .forcing import EDGE, Forcing, inputs_at
+from .propagation import exponential, step_logarithm
+
+MOST_STEPS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Steps(Dynamics):
+    """A map of step ``dt``.
+
+    ``ramps`` counts the input terms that are the next values of the others. It is None with delays.
+    """
+
+    dt: float
+    ramps: int | None
+
+    def transition(self, duration: float) -> Tensor:
+        own = self.coefficients[:, : self.coefficients.shape[2]]
+        identity = torch.eye(own.shape[2], dtype=own.dtype, device=own.device)
+        return torch.linalg.matrix_power(identity + self.dt * own, round(duration / self.dt))
+
+    def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
+        if self.is_linear:
+            return times_each(x, self.transition(duration))
+        for done in range(round(duration / self.dt)):
+            x = torch.add(x, self.field(x, inputs_at(forcing, times + done * self.dt)), alpha=self.dt)
+        return x
+
+    def sensitivities(self, terms: Tensor, A: Tensor, duration: float) -> Tensor:
+        identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+        return duration * terms[:, :, :-1, None, :, None] * identity[:, None]
+
+    def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
+        whole, part = self._split(at - times[0, 0])
+        if not bool(part.any()):
+            return path[:, :, whole]
+        if self._logarithms is None:
+            return interpolate(times[0], path, at)
+        return self._flowed(path[:, :, whole], inputs_at(forcing, at[None]), part * self.dt)
+
+    def advance(
+        self, x: Tensor, leads: Tensor, forcing: Forcing | None, rate: float, scale: Tensor, control: StepControl
+    ) -> Tensor:
+        whole, part = self._split(leads)
+        if int(whole.amin()) >= 0 and not bool(part.any()):
+            return self._after(x, whole, forcing)
+        if self._logarithms is not None:
+            whole = whole.clamp_min(0)
+            w = inputs_at(forcing, leads[None])
+            return self._flowed(self._after(x, whole, forcing), w, leads - self.dt * whole.double())
+        if int(whole.amin()) < 0:
+            raise ValueError("This model is a map that cannot be run backwards. Ask for times from its start on.")
+        around = whole[:, None] + torch.arange(-1, 3, device=whole.device)
+        steps = around.clamp(0, None if forcing is None else int((whole + part.ceil()).amax())).unique()
+        return interpolate(steps.double(), self._after(x, steps, forcing), whole + part)
+
+    def _split(self, durations: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole steps, and the part of a step that is left."""
+        whole = (durations / self.dt + EDGE).floor()
+        part = durations / self.dt - whole
+        return whole.long(), part * (part > EDGE)
+
+    def _after(self, x: Tensor, steps: Tensor, forcing: Forcing | None) -> Tensor:
+        """From ``(B, O, n)`` to ``(B, O, len(steps), n)``."""
+        count = int(steps.amax())
+        if self.is_linear:
+            path, power = x[:, :, None].expand(-1, -1, len(steps), -1), self.transition(self.dt)
+            for bit in range(count.bit_length()):
+                path, power = (
+                    torch.where((steps >> bit & 1).bool()[:, None], times_each(path, power), path),
+                    power @ power,
+                )
+            return path
+        if count > MOST_STEPS:
+            raise ValueError(
+                f"These times are {count} steps ahead, past the limit of {MOST_STEPS}. Ask for nearer ones."
+            )
+        w = inputs_at(forcing, self.dt * torch.arange(count + 1, dtype=x.dtype, device=x.device)[None])
+        increments = self.dt * self.coefficients
+        if self.is_additive and w is not None:
+            pushes = times_each(w[..., :-1, :].expand(*x.shape[:2], -1, -1), increments[:, x.shape[-1] :])
+            return accumulated(x, pushes, self.transition(self.dt))[:, :, steps]
+        wanted = steps.unique()
+        kept, states = set(wanted.tolist()), []
+        for done, now in enumerate([None] * (count + 1) if w is None else w.unbind(-2)):
+            if done in kept:
+                states.append(x)
+            x = torch.baddbmm(x, self.regressors(x, now), increments)
+        return torch.stack(states, 2)[:, :, torch.searchsorted(wanted, steps)]
+
+    @cached_property
+    def _logarithms(self) -> Tensor | None:
+        """The generators ``(B, F, F)`` of the flows that have these steps, if there are any."""
+        if not (self.is_linear or (self.is_additive and self.ramps is not None)):
+            return None
+        found = [step_logarithm(member, self.dt, self.ramps or 0) for member in self.coefficients]
+        known = [member.to(torch.complex128) for member in found if member is not None]
+        return torch.stack(known) if len(known) == len(found) else None
+
+    def _flowed(self, x: Tensor, w: Tensor | None, durations: Tensor) -> Tensor:
+        """States ``(B, O, Q, n)``, each moved on by one of ``durations`` ``(Q,)``."""
+        assert self._logarithms is not None
+        # Times on a finer grid share a few durations, up to rounding.
+        lengths, which = (durations / self.dt).round(decimals=12).unique(return_inverse=True)
+        flows = exponential(self.dt * lengths[:, None, None] * self._logarithms[:, None]).real[..., : x.shape[-1]]
+        return torch.einsum("boqf,bqfn->boqn", self.regressors(x, w), flows[:, which])
