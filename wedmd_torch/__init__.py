@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import plots as plots
     from .data.checks import FitWarning
     from .dictionaries import (
         EncoderDictionary,
@@ -50,6 +51,8 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(".plots", __name__)
     if name in __all__:
         for home in _HOMES:
             if (value := getattr(import_module(f".{home}", __name__), name, None)) is not None:
@@ -59,4 +62,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "plots"]

@@ -218,4 +218,4 @@ def _denoised(model: KoopmanModel, times: np.ndarray) -> Series:
 def _print_model(model: KoopmanModel, clock: Clock) -> None:
     lines = [line for line in model.describe().splitlines() if not line.startswith("warning:")]
     terminal.section("Model" + (f" (times in {clock.unit})" if clock.unit else ""), "\n".join(lines))
-    terminal.section("Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
+    terminal.section("Modes, trusted first (± one standard error)", terminal.mode_table(model.mode_table(), clock))

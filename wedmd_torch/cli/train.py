@@ -111,7 +111,7 @@ def _train(settings: Settings, folder: Path, doubts: list[str]) -> float:
         run.log_summary(settings, scores)
 
     clock = outputs.clock_of(model)
-    terminal.section("Modes, strongest first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
+    terminal.section("Modes, trusted first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
     for name, value in scores.items():
         terminal.say(f"{name.replace('_', ' ').capitalize()}: {value:.3g}")
     terminal.say(f"Wrote {folder}: model.safetensors, modes.csv, metrics.json, report.png")

@@ -9,6 +9,7 @@ from ..dictionaries import MonomialDictionary, PolynomialDictionary
 from ..estimation.factors import WeakRows
 from ..forecasters.fitted import RETAINED_VALUES, Fitted
 from ..forecasters.flow import StateTracker
+from ..spectra.principal import with_principal
 from ..spectra.spectrum import Spectrum
 from .candidate import Candidate
 from .diagnosis.pilot import Units
@@ -41,6 +42,9 @@ def finish(
         refined = refined_drift(tracker, record)
         if refined is not None:
             operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
+    # Under the user's dictionary, the generator stays as the weak form gave it.
+    if candidate.settings.forecaster.uses_drift and units.channels.encoder is not None:
+        operator = with_principal(record, lift, windows, operator)
     spectrum = Spectrum.of(operator.generator, windows)
     kept = candidate.kept_modes(spectrum, operator, record)
     eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, record)

@@ -125,6 +125,11 @@ class KoopmanModel(nn.Module):
         return self._result(self._modes.decay_times)
 
     @property
+    def damping_ratios(self) -> Tensor:
+        """−Re λ / |λ| ``(modes,)``: 0 for a steady mode, 1 for a pure decay, negative for growth."""
+        return self._result(self._modes.damping_ratios)
+
+    @property
     def modes(self) -> Tensor:
         """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, if the dictionary holds it."""
         return self._result(self._modes.shapes.clone())
@@ -140,6 +145,19 @@ class KoopmanModel(nn.Module):
         return self._result(self._modes.residuals)
 
     @property
+    def residual_bounds(self) -> Tensor:
+        """The weak residual ``(modes,)`` with measurement noise cancelled, per unit time.
+
+        Where the record samples an invariant measure, the true spectrum has a point so near to each eigenvalue.
+        """
+        return self._result(self._modes.bounds.of_modes.clone())
+
+    @property
+    def trusted(self) -> Tensor:
+        """Booleans ``(modes,)``: whether the record bears each mode out, its growth or damping included."""
+        return self._modes.trusted.to(self._like.device, copy=True)
+
+    @property
     def kept(self) -> Tensor:
         """Booleans ``(modes,)``: the modes that pass the mode filter, which only ``modal`` forecasts use."""
         return self._fitted.kept.to(self._like.device, copy=True)
@@ -148,6 +166,10 @@ class KoopmanModel(nn.Module):
     def measurement_noise(self) -> Tensor:
         """The estimated standard deviation ``(d,)`` of white measurement noise."""
         return self._result(self._engine.measurement_variance.sqrt())
+
+    def pseudospectrum(self, z: Any) -> Tensor:
+        """The least residual that any observable leaves at each complex rate ``z``: real, and shaped like ``z``."""
+        return self._result(self._modes.pseudospectrum(z))
 
     def eigenfunctions(self, x: Any) -> Tensor:
         """Complex ``(..., modes)`` at states ``(..., d)``. Each has unit mean square over the windowed data."""
@@ -191,7 +213,10 @@ class KoopmanModel(nn.Module):
         return equations(self._engine, self.names, self.input_names)
 
     def mode_table(self) -> list[dict[str, Any]]:
-        """One row for each eigenvalue. ``amplitude`` is the mode's part of the signal, relative to its spread."""
+        """One row for each eigenvalue, the trusted and principal first. ``index`` is its place in ``eigenvalues``.
+
+        ``amplitude`` is the mode's part of the signal, relative to its spread.
+        """
         return self._modes.table()
 
     def forecast(
