@@ -1,33 +1,31 @@
 import json
+import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from filelock import FileLock
+from joblib.externals import loky
+from lightning.pytorch.accelerators import MPSAccelerator
+from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import wedmd_torch as wk
+from tests.cli.tiny import TINY
 from wedmd_torch.cli import main
 from wedmd_torch.cli.configuration import compose, config_folder
 from wedmd_torch.cli.train import build_module
+from wedmd_torch.cli.train_changes import changes
 from wedmd_torch.cli.train_data import load_source
 from wedmd_torch.training import KoopmanModule, module
 
-TINY = [
-    "experiment=quick",
-    "simulation.starts=10",
-    "simulation.duration=4",
-    "simulation.cache_dir=null",
-    "simulation.test_starts=4",
-    "data.steps_per_epoch=4",
-    "trainer.max_epochs=2",
-    "trainer.accelerator=cpu",
-]
 # Dropout makes the weights depend on the random state, which checkpoints do not hold.
 STOPPABLE = [
     *TINY,
@@ -127,6 +125,33 @@ def test_a_second_run_into_the_folder_destroys_nothing(extra, message, finished,
     assert contents(finished) == before
 
 
+def test_a_run_from_a_release_with_other_keys_resumes(finished, tmp_path, capsys):
+    folder = shutil.copytree(finished, tmp_path / "old")
+    saved = OmegaConf.load(folder / "config.yaml")
+    del saved.weak, saved.dictionary.activation, saved.data.per_channel, saved.system.damping
+    saved.retired, saved.loss.retired, saved.dictionary.retired = {"key": 1}, 2, 3
+    OmegaConf.save(saved, folder / "config.yaml")
+    command = ["train", *TINY, "output_dir=old", "resume=true"]
+    assert main([*command, "weak.overlap=0.6"]) == 1
+    assert "had weak.overlap=0.5, not 0.6" in capsys.readouterr().err
+    assert main(command) == 0
+    assert metrics(folder)["test_error"] == metrics(finished)["test_error"]
+
+
+@pytest.mark.parametrize(
+    ("now", "key"), [("null", "dictionary.encoder"), ("{_target_:torch.nn.Dropout}", "dictionary.encoder.p")]
+)
+def test_an_argument_that_is_left_out_on_resuming_is_a_change(now, key):
+    given = compose("train", [*STOPPABLE[:-1], f"dictionary.encoder={now}"])
+    assert [change.key for change in changes(compose("train", STOPPABLE), given)] == [key]
+
+
+def test_double_precision_trains_on_a_machine_with_mps(monkeypatch, tmp_path):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    assert main(["train", *TINY, "trainer.accelerator=auto", "trainer.precision=64", "output_dir=run"]) == 0
+    assert checkpoint(tmp_path / "run")["state_dict"]["dictionary.mean"].dtype == torch.float64
+
+
 def test_a_folder_in_use_is_left_alone(finished, capsys):
     with FileLock(finished / ".lock"):
         assert main(["train", *TINY, f"output_dir={finished}", "overwrite=true"]) == 1
@@ -185,9 +210,18 @@ def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
     assert [type(model.dictionary) for model in models] == [wk.EncoderDictionary, wk.MonomialDictionary]
 
 
-def test_two_devices_end_with_the_weights_of_one(tmp_path, monkeypatch):
+def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_files(tmp_path, monkeypatch, request):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    request.addfinalizer(lambda: resource.setrlimit(resource.RLIMIT_NOFILE, limits))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(1024, limits[0]), limits[1]))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-    assert main(["train", "-m", *TINY, "trainer.precision=64", "trainer.devices=2,1", "output_dir=runs"]) == 0
+    assert main(["simulate", "starts=1200", "dt=0.05", "duration=1", "measurement_noise=0.05"]) == 0
+    many = [*TINY, "data=file", "data.path=simulation.csv", "trainer.precision=64", "+trainer.strategy=ddp"]
+    # As in a worker of joblib, whose way to start processes the ranks do not know.
+    request.addfinalizer(partial(multiprocessing.set_start_method, multiprocessing.get_start_method(True), True))
+    multiprocessing.set_start_method(loky.backend.get_context("loky").get_start_method(), force=True)
+    assert main(["train", "-m", *many, "trainer.devices=2,1", "output_dir=runs"]) == 0
     two, one = (checkpoint(tmp_path / "runs" / number)["state_dict"] for number in "01")
     torch.testing.assert_close(two, one, rtol=1e-5, atol=1e-6)
 
@@ -215,6 +249,8 @@ def test_a_file_trains_and_its_model_continues_the_record(tmp_path, capsys):
         ("+data.batch=1", "Unknown key data.batch"),
         ("+refit.suport=1", "Unknown key refit.suport"),
         ("+trainer.max_epoch=1", "max_epoch"),
+        ("+trainer.strategy=fsdp", "Use ddp"),
+        ("+trainer.logger=false", "set by the run itself"),
         ("+dictionary.width=1", "width"),
         ("system=duffin", "Available options"),
         ("data=file", "Give a value for data.path"),

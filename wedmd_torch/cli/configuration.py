@@ -1,22 +1,19 @@
-"""Hydra for ``wedmd train`` and ``wedmd simulate``: it composes and sweeps, and writes nothing."""
+"""Hydra for ``wedmd train`` and ``wedmd simulate``: from words to settings, and from settings to objects."""
 
 import inspect
 import os
-import sys
-import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, InstantiationException
-from hydra.types import RunMode
+from hydra.errors import InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from wedmd_torch.cli.terminal import complain
 from wedmd_torch.systems import System
 
 Settings = dict[str, Any]
@@ -30,53 +27,16 @@ def config_folder() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
-def launch(command: str, argv: Sequence[str], job: Callable[[Settings, int | None], Any]) -> int:
-    """Call ``job(settings, number)`` for each run of the command line. ``number`` is None outside a sweep.
-
-    A run of a sweep that fails on its settings does not stop the others, but the command then fails.
-    """
-    failures: list[BaseException] = []
-
-    def task(config: DictConfig) -> Any:
-        state = HydraConfig.get()
-        number = state.job.num if state.mode == RunMode.MULTIRUN else None
-        if number is not None:
-            complain(f"Run {number}: {' '.join(state.overrides.task)}")
-        try:
-            return job(_resolved(config, command), number)
-        except (ValueError, TypeError, OSError, FloatingPointError) as error:
-            if os.environ.get("WEDMD_TRACEBACK"):
-                raise
-            complain(f"wedmd: error: {error}")
-            failures.append(error)
-            return float("inf")
-
-    words, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the command words the error.
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            own = [key for key in ("hydra.run.dir", "hydra.sweep.dir") if not any(key in word for word in argv)]
-            sys.argv = [
-                f"wedmd {command}",
-                *_flags_first(argv),
-                *(f"{key}={_quoted(scratch)}" for key in own),
-            ]
-            hydra.main(str(config_folder()), command, version_base="1.3")(task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        raise ValueError(_reworded(error, command)) from error
-    finally:
-        sys.argv = words
-        if full_error is None:
-            del os.environ["HYDRA_FULL_ERROR"]
-        else:
-            os.environ["HYDRA_FULL_ERROR"] = full_error
-    return 1 if failures else 0
-
-
 def compose(command: str, overrides: Sequence[str]) -> Settings:
     """The settings that ``wedmd COMMAND OVERRIDES`` would run with."""
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        return _resolved(hydra.compose(command, _flags_first(overrides)), command)
+    return resolved(composed(command, overrides), command)
+
+
+def composed(command: str, overrides: Sequence[str]) -> DictConfig:
+    """Hydra's config for these overrides, inside a running command or outside one."""
+    running = GlobalHydra.instance().is_initialized()
+    with nullcontext() if running else hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        return hydra.compose(command, flags_first(overrides))
 
 
 def check_keys(section: str, settings: Mapping[str, Any], known: Collection[str]) -> None:
@@ -120,15 +80,17 @@ def channel_names(system: System, channels: int) -> list[str]:
     return [f"{'x' if channels == system.state_dim else 'y'}{number}" for number in range(1, channels + 1)]
 
 
-def _resolved(config: DictConfig, command: str) -> Settings:
+def resolved(config: DictConfig, command: str) -> Settings:
+    """``config`` as plain values, none of them missing."""
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        raise ValueError(_reworded(error, command)) from error
+        raise ValueError(reworded(error, command)) from error
     return settings
 
 
-def _reworded(error: Exception, command: str) -> str:
+def reworded(error: Exception, command: str) -> str:
+    """An error of Hydra's, with advice that suits the command."""
     if isinstance(error, MissingMandatoryValue):
         return f"Give a value for {error.full_key}, as in {error.full_key}=VALUE."
     text = str(error).split("Config search path")[0].split("To append to your config")[0].strip()
@@ -139,7 +101,7 @@ def _reworded(error: Exception, command: str) -> str:
     return f"{text} {error.__cause__}" if text.startswith("Error merging") else text
 
 
-def _flags_first(argv: Sequence[str]) -> list[str]:
+def flags_first(argv: Sequence[str]) -> list[str]:
     """Quote paths, and move the overrides together at the end, which Hydra's parser needs."""
     sweep = any(word in ("-m", "--multirun") for word in argv)
     flags, overrides = [], []
@@ -152,9 +114,10 @@ def _flags_first(argv: Sequence[str]) -> list[str]:
         is_choice = sweep and "," in value and key == "data.path" and not os.path.exists(value)
         # Commas, brackets, accents and = in a path would break the override grammar.
         plain = key.lstrip("+") in _PATH_KEYS and not is_grammar and not is_choice
-        overrides.append(f"{key}={_quoted(value)}" if plain else word)
+        overrides.append(f"{key}={quoted(value)}" if plain else word)
     return flags + overrides
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """``text`` as one value of the override grammar."""
     return QuotedString(text, Quote.single).with_quotes()

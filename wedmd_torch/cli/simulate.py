@@ -16,9 +16,9 @@ from wedmd_torch.cli.configuration import (
     channel_names,
     check_keys,
     keywords_of,
-    launch,
     with_functions,
 )
+from wedmd_torch.cli.launching import launch
 
 _FORMATS = (".csv", ".npz")
 

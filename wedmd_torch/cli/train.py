@@ -1,9 +1,11 @@
 """``wedmd train``: learn a dictionary, refit the generator, and leave a run folder."""
 
-import os
+import io
+import tempfile
 import time
 from collections.abc import Sequence
-from functools import cache
+from contextlib import ExitStack, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,15 @@ from torch import nn
 
 from wedmd_torch import EncoderDictionary, fit
 from wedmd_torch.cli import outputs, terminal, train_folder
-from wedmd_torch.cli.configuration import Settings, build, check_keys, keywords_of, launch
+from wedmd_torch.cli.configuration import Settings, build, check_keys, keywords_of
+from wedmd_torch.cli.launching import launch
+from wedmd_torch.cli.train_changes import check_alike
 from wedmd_torch.cli.train_data import Source, load_source
 from wedmd_torch.data.checks import count
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.training import KoopmanModule
 from wedmd_torch.training.callbacks import failing_on_sigterm
+from wedmd_torch.training.cluster import Cluster
 from wedmd_torch.training.run import Run
 
 _SECTIONS = ("data", "system", "simulation", "dictionary", "weak", "loss", "optimizer", "trainer", "refit")
@@ -31,25 +36,13 @@ _SET_BY_DATA = ("y", "dt", "t", "u", "names", "input_names", "dictionary", "dela
 
 def main(argv: Sequence[str]) -> int:
     """Run the command on its Hydra overrides, and return its exit status."""
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
-        raise ValueError(
-            "wedmd train starts its own processes: run it once, with trainer.devices=N. "
-            "Under torchrun or on several nodes, use KoopmanModule with your own Trainer."
-        )
-    # The runs of a sweep share one new folder.
-    new_folder = cache(lambda: outputs.choose_folder(None, "train", (), overwrite=False))
-
-    def job(settings: Settings, number: int | None) -> float:
-        if settings["output_dir"] is None and settings["resume"]:
-            raise ValueError("resume=true needs the output_dir of the run to continue.")
-        given = settings["output_dir"]
-        folder = new_folder() if given is None else Path(str(given)).expanduser()
-        with terminal.collected_warnings() as doubts:
-            return _train(settings, folder if number is None else folder / str(number), doubts)
-
+    # The runs of a sweep share one new folder, so it is chosen before they part.
+    sweep_folder = None
+    with suppress(ValueError):  # A run that needs the folder tries again, and reports the cause.
+        sweep_folder = _new_folder()
     try:
         with failing_on_sigterm():
-            return launch("train", argv, job)
+            return launch("train", argv, partial(_job, sweep_folder=sweep_folder, copies=Cluster.detect().size))
     except SystemExit as stop:
         if stop.code in (1, 143):
             terminal.complain("wedmd: stopped. To continue, repeat the command with its output_dir and resume=true.")
@@ -73,49 +66,93 @@ def build_module(settings: Settings, state_dim: int) -> KoopmanModule:
     return KoopmanModule(build("dictionary", dictionary, nn.Module), **keywords)
 
 
-def _train(settings: Settings, folder: Path, doubts: list[str]) -> float:
-    """One run. Whatever can be refused is refused before the folder is touched."""
-    _check(settings)
-    if "path" in settings["data"]:
-        del settings["system"], settings["simulation"]
-        paths = settings["data"]["path"]
-        outputs.protect(paths if isinstance(paths, list) else [paths], folder, outputs.RUN_FILES)
-    train_folder.check(folder, settings)
-    source = load_source(settings)
-    settings["data_digest"] = source.digest()
-    data = source.data
-    module = build_module(settings, data.state_dim)
-    run = Run(module, data, folder, terminal.complain, **settings["trainer"])
+def _new_folder() -> Path:
+    return outputs.choose_folder(None, "train", (), overwrite=False)
 
-    with train_folder.claimed(folder, settings):
-        terminal.complain(f"Training in {folder}")
+
+def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copies: int) -> float:
+    """This process's part in one run. Whatever can be refused is refused before the folder is touched."""
+    if number is not None and copies > 1:
+        raise ValueError(
+            "A sweep cannot be started by torchrun or srun. Start each run by itself, or let Hydra start them: "
+            "wedmd train --multirun hydra/launcher=submitit_slurm hydra.launcher.tasks_per_node=N."
+        )
+    cluster = Cluster.detect()
+    with ExitStack() as stack:
+        doubts = stack.enter_context(terminal.collected_warnings())
+        if not cluster.writes:
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.callback(doubts.clear)
+        elif cluster.size > 1:
+            terminal.complain(f"Gathering {cluster.size} processes at {cluster.address}:{cluster.port}")
+
+        with cluster.together("check") as everyones:
+            _check(settings)
+            if "path" in settings["data"]:
+                del settings["system"], settings["simulation"]
+            if cluster.writes:
+                folder = _checked_folder(settings, number, sweep_folder)
+            else:  # The run folder may be on a disk that this machine does not have.
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            source = load_source(settings)
+            settings["data_digest"] = source.digest()
+            module = build_module(settings, source.data.state_dim)
+            run = Run(module, source.data, folder, terminal.complain, cluster=cluster, **settings["trainer"])
+            everyones.append(settings)
+        check_alike(everyones)
+
+        with cluster.together("claim"):
+            if cluster.writes:
+                stack.enter_context(train_folder.claimed(folder, settings))
+                terminal.complain(f"Training in {folder}")
         began = time.monotonic()
         best = run.train()
-        refit = {key: value for key, value in settings["refit"].items() if value is not None}
-        try:
-            model = module.to_model(data, **refit)
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"refit: {error} The training is kept: mend the refit keys, and add resume=true."
-            ) from error
-        model.metadata.update(source.metadata, training=settings)
-        if "labels" in model.metadata:
-            model.metadata["labels"] = model.metadata["labels"][: len(model.spans)]
-        errors = {"validation_error": best.get("val/forecast_error"), "test_error": source.test_error(model)}
-        scores = {name: value for name, value in errors.items() if value is not None}
-        training = {**best, "seconds": time.monotonic() - began}
-        notes, warned = data.notes + model.summary["notes"], doubts + model.summary["warnings"]
-        metrics = {**scores, "training": training, "dt": model.dt, **model.summary}
-        metrics |= {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warned))}
-        _write(folder, model, source, module, metrics)
-        run.log_summary(settings, scores)
+        with cluster.together("finish"):
+            if cluster.writes:
+                _finish(settings, folder, source, run, best, began, doubts)
+    return best.get("val/loss", float("inf"))
+
+
+def _checked_folder(settings: Settings, number: int | None, sweep_folder: Path | None) -> Path:
+    if settings["output_dir"] is not None:
+        folder = Path(str(settings["output_dir"])).expanduser()
+    elif settings["resume"]:
+        raise ValueError("resume=true needs the output_dir of the run to continue.")
+    else:
+        folder = _new_folder() if number is None or sweep_folder is None else sweep_folder
+    folder = folder if number is None else folder / str(number)
+    if paths := settings["data"].get("path"):
+        outputs.protect(paths if isinstance(paths, list) else [paths], folder, outputs.RUN_FILES)
+    train_folder.check(folder, settings)
+    return folder
+
+
+def _finish(
+    settings: Settings, folder: Path, source: Source, run: Run, best: dict[str, float], began: float, doubts: list[str]
+) -> None:
+    """Make the final fit, write it and print it."""
+    refit = {key: value for key, value in settings["refit"].items() if value is not None}
+    try:
+        model = run.module.to_model(source.data, **refit)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"refit: {error} The training is kept: mend the refit keys, and add resume=true.") from error
+    model.metadata.update(source.metadata, training=settings)
+    if "labels" in model.metadata:
+        model.metadata["labels"] = model.metadata["labels"][: len(model.spans)]
+    errors = {"validation_error": best.get("val/forecast_error"), "test_error": source.test_error(model)}
+    scores = {name: value for name, value in errors.items() if value is not None}
+    training = {**best, "seconds": time.monotonic() - began}
+    notes, warned = source.data.notes + model.summary["notes"], doubts + model.summary["warnings"]
+    metrics = {**scores, "training": training, "dt": model.dt, **model.summary}
+    metrics |= {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warned))}
+    _write(folder, model, source, run.module, metrics)
+    run.log_summary(settings, scores)
 
     clock = outputs.clock_of(model)
     terminal.section("Modes, trusted first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
     for name, value in scores.items():
         terminal.say(f"{name.replace('_', ' ').capitalize()}: {value:.3g}")
     terminal.say(f"Wrote {folder}: model.safetensors, modes.csv, metrics.json, report.png")
-    return best.get("val/loss", float("inf"))
 
 
 def _check(settings: Settings) -> None:

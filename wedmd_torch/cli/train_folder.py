@@ -1,6 +1,6 @@
 """Whose folder it is: a training starts in one, resumes in it or replaces it, and only when asked."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,11 @@ from omegaconf import OmegaConf
 
 from wedmd_torch.cli.configuration import Settings
 from wedmd_torch.cli.outputs import RUN_FILES
+from wedmd_torch.cli.train_changes import changes
 from wedmd_torch.training.run import CHECKPOINTS, LOGS
 
 CONFIG_FILE = "config.yaml"
 _OWNED = (CONFIG_FILE, CHECKPOINTS, LOGS, *RUN_FILES)
-# What a resumed run may change. The data themselves are known by their digest, wherever they lie.
-_FREE = (
-    "output_dir",
-    "resume",
-    "overwrite",
-    "trainer.",
-    "refit.",
-    "data.path",
-    "simulation.cache_dir",
-    "simulation.test_starts",
-)
 
 
 def check(folder: Path, settings: Settings) -> None:
@@ -42,14 +32,17 @@ def check(folder: Path, settings: Settings) -> None:
             f"{folder} already holds {', '.join(taken)}. Add resume=true to continue that run, "
             "overwrite=true to replace it, or give another output_dir."
         )
-    saved, given = _flat(_saved_settings(folder)), _flat(settings)
-    for key in given:
-        if saved.get(key) != given[key] and (key == "trainer.precision" or not key.startswith(_FREE)):
-            change = f"had {key}={saved.get(key)}, not {given[key]}"
-            raise ValueError(
-                f"Cannot resume: the run in {folder} {'had other data' if key == 'data_digest' else change}. "
-                f"Repeat the settings in its {CONFIG_FILE}, or give another output_dir."
-            )
+    if changed := changes(_saved_settings(folder), settings):
+        key, before, now = changed[0]
+        raise ValueError(
+            f"Cannot resume: the run in {folder} had "
+            + ("other data. " if key == "data_digest" else f"{key}={_spelled(before)}, not {_spelled(now)}. ")
+            + f"Repeat the settings in its {CONFIG_FILE}, or give another output_dir."
+        )
+
+
+def _spelled(value: Any) -> str:
+    return "null" if value is None else str(value)
 
 
 @contextmanager
@@ -93,10 +86,3 @@ def _saved_settings(folder: Path) -> Settings:
     if not isinstance(saved, dict):
         raise ValueError(f"Cannot resume: {folder} holds no readable {CONFIG_FILE}. Give another output_dir.")
     return saved
-
-
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> Settings:
-    flat: Settings = {}
-    for key, value in settings.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return flat

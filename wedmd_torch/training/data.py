@@ -1,5 +1,6 @@
 """Trajectories as batches of equal stretches, split so that nothing is shared with validation."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,6 +24,7 @@ MIN_STRETCH = 16
 DEFAULT_STRETCH = 512
 # Validation, and the generator that it judges, use at most this many batches' worth of stretches.
 EVALUATION_BATCHES = 8
+_SAMPLES = ("record", "training_record", "validation_record", "_training", "_validation")
 
 Place = tuple[int, int]
 
@@ -91,11 +93,26 @@ class TrajectoryDataModule(LightningDataModule):
                 stacklevel=2,
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A spawned process is handed each tensor as an open file, and many trajectories would exceed the limit.
+        state, packed = dict(vars(self)), io.BytesIO()
+        torch.save({name: state.pop(name) for name in _SAMPLES}, packed)
+        return state | {"_packed": packed.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if packed := vars(self).pop("_packed", None):
+            vars(self).update(torch.load(io.BytesIO(packed), weights_only=False))  # These came out of a pickle.
+
+    def check_shares(self, devices: int) -> None:
+        """Raise unless each of so many devices gets a part of every batch."""
+        if self.batch_size < devices:
+            raise ValueError(f"batch_size={self.batch_size} is shared by {devices} devices. Use at least {devices}.")
+
     def train_dataloader(self) -> DataLoader:
         """This process's share of each training batch."""
         rank, world = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        if self.batch_size < world:
-            raise ValueError(f"batch_size={self.batch_size} is shared by {world} devices. Use at least {world}.")
+        self.check_shares(world)
         size = max(world, min(self.batch_size, len(self._training.tiles)))
         return self._training.loader(_RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world))
 

@@ -11,14 +11,15 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from ..data.checks import count
 from .callbacks import BEST, LAST, BestAndLast, EpochLines, SeedEachEpoch, StopAtOnce
+from .cluster import Cluster
 from .data import TrajectoryDataModule
 from .module import KoopmanModule
+from .placement import placement
 
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
 _LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric")
@@ -28,6 +29,7 @@ class Run:
     """Train ``module`` on ``data``, from the last checkpoint in ``folder`` if there is one.
 
     Making a ``Run`` checks its settings and writes nothing. ``options`` are keywords of Lightning's ``Trainer``.
+    In a ``cluster``, every process makes one. The first writes ``folder``; give the others empty ones of their own.
     """
 
     def __init__(
@@ -39,41 +41,48 @@ class Run:
         *,
         max_epochs: int,
         patience: int | None = None,
+        cluster: Cluster | None = None,
         **options: Any,
     ) -> None:
         self.module, self.data, self.checkpoints = module, data, folder / CHECKPOINTS
+        self.cluster = cluster or Cluster()
         self.keeper = BestAndLast(self.checkpoints, None if patience is None else count("patience", patience, 1))
         self.logger = TensorBoardLogger(folder, name=LOGS, version="", default_hp_metric=False)
         defaults: dict[str, Any] = {
+            # Under SLURM, Lightning resumes from any hpc_ckpt file that it finds here.
+            "default_root_dir": self.checkpoints,
             "enable_progress_bar": False,
             "enable_model_summary": False,
             "num_sanity_val_steps": 0,
             "log_every_n_steps": 1,
             "limit_train_batches": None if module.learns else 1,
         }
+        if taken := [key for key in ("logger", "callbacks", "plugins") if key in options]:
+            raise ValueError(
+                f"trainer.{taken[0]} is set by the run itself. For your own, use KoopmanModule with your own Trainer."
+            )
         with _without_advice():
             try:
-                trainer = Trainer(logger=False, **{k: options[k] for k in ("accelerator", "devices") if k in options})
                 self.trainer = Trainer(
                     max_epochs=count("max_epochs", max_epochs, 1) if module.learns else 1,
                     logger=self.logger,
                     callbacks=[SeedEachEpoch(data.seed), StopAtOnce(), _QuietRanks(), EpochLines(say), self.keeper],
-                    plugins=[LightningEnvironment()],
-                    # Spawned ranks only train. The folder, the final fit and a sweep stay with this process.
-                    strategy="ddp_spawn" if trainer.num_devices > 1 else "auto",
-                    **defaults | options,
+                    **defaults | options | placement(options, self.cluster, say),
                 )
             except MisconfigurationException as error:
                 raise ValueError(f"trainer: {error}") from None
+        data.check_shares(self.trainer.world_size)
         module.prepare(data, self.trainer.precision)
 
     def train(self) -> dict[str, float]:
-        """Train, leave the best epoch's weights in the module, and return that epoch's metrics."""
+        """Train, leave the best epoch's weights in the writing process's module, and return that epoch's metrics."""
         last = self.checkpoints / LAST
-        if last.exists():
-            _read(last)
+        self._share(last)
+        if multiprocessing.get_start_method(allow_none=True) == "loky":
+            # Spawned ranks would inherit this setting of a joblib worker, and not know it.
+            multiprocessing.set_start_method("spawn", force=True)
         try:
-            with _without_advice():
+            with _without_advice(), self.cluster.connected("train", self.trainer.strategy.root_device):
                 self.trainer.fit(
                     self.module,
                     datamodule=self.data,
@@ -88,6 +97,8 @@ class Run:
             for rank in getattr(self.trainer.strategy.launcher, "procs", []):
                 if rank in multiprocessing.active_children():
                     rank.kill()
+        if not self.cluster.writes:
+            return self.keeper.best
         final = _read(last)
         best = final["callbacks"][self.keeper.state_key]["best"]
         self.module.load_state_dict((_read(self.checkpoints / BEST) if best else final)["state_dict"])
@@ -98,7 +109,19 @@ class Run:
         self.logger.log_hyperparams(dict(settings), {f"final/{name}": value for name, value in metrics.items()})
         self.logger.experiment.close()
 
+    def _share(self, checkpoint: Path) -> None:
+        """Check the checkpoint to resume from, and give the other processes a copy: they may share no disk."""
+        with self.cluster.together("resume") as found:
+            if self.cluster.writes and checkpoint.exists():
+                _read(checkpoint)
+                found.append(checkpoint.read_bytes())
+        if found and not self.cluster.writes:
+            checkpoint.parent.mkdir(parents=True, exist_ok=True)
+            checkpoint.write_bytes(found[0])
+
     def _kept(self) -> str:
+        if not self.cluster.writes:
+            return "The first process keeps the checkpoints."
         last = self.checkpoints / LAST
         return f"The last good checkpoint is {last}." if last.exists() else "No epoch was completed."
 
