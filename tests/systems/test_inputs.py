@@ -192,3 +192,24 @@ def test_bad_steps_and_matrices_are_named():
         advance(LAG, [0.0], math.inf, 0.1)
     with pytest.raises(ValueError, match=r"input_matrix must be shaped \(2, m\)"):
         systems.ForcedLinear(A, [[1.0, 0.0]])
+
+
+class OnMps(torch.Tensor):
+    """Claims to be on MPS, and allows nothing but a look at its type and a move to the CPU."""
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        if function == torch.Tensor.device.__get__:
+            return torch.device("mps")
+        assert function.__name__ in ("is_complex", "is_floating_point") or torch.device("cpu") in args[1:], function
+        with torch._C.DisableTorchFunctionSubclass():
+            result = function(*args, **(kwargs or {}))
+            return result.clone() if isinstance(result, torch.Tensor) else result
+
+
+def test_starts_and_inputs_on_a_device_without_float64_are_integrated_on_the_cpu():
+    x, u = torch.ones(3, 2), torch.full((3, 2), 0.5)
+    there = [tensor.as_subclass(OnMps) for tensor in (x, u)]
+    run = simulate(PLANT, there[0], dt=0.1, duration=0.2, u=there[1])
+    assert torch.equal(run.states, simulate(PLANT, x, dt=0.1, duration=0.2, u=u).states)
+    assert torch.equal(advance(PLANT, *there, 0.1), run.states[:, 1])
