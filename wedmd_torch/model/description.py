@@ -55,16 +55,10 @@ def standing(row: Row) -> str:
 
 
 def remarks(rows: Sequence[Row]) -> list[str]:
-    """What a reader of the first of these ``rows`` must not miss."""
-    lines = []
-    if not any(row["trusted"] for row in rows):
-        lines.append("The record bears none of these modes out. They may serve a forecast, but are not its spectrum.")
-    if any(row["too_fast"] for row in rows[:SHOWN_MODES]):
-        lines.append(
-            "A mode that is too fast for the step has under three samples a period, or fades within one sample. "
-            "Its rate may be an alias or a guess: sample faster to measure it."
-        )
-    return lines
+    """What a reader of these ``rows`` must not miss."""
+    if any(row["trusted"] for row in rows):
+        return []
+    return ["The record bears none of these modes out. They may serve a forecast, but are not its spectrum."]
 
 
 def _text(value: Any) -> str:

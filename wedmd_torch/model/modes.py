@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..dictionaries import PolynomialDictionary
 from ..forecasters.base import Forecaster
 from ..spectra.attractors import Attractor
 from ..spectra.bounds import Bounds
@@ -18,6 +19,8 @@ from ..spectra.trust import Evidence, is_constant, resolved, too_fast
 
 # An eigenvalue of the generator that is relatively so near to a principal one stands for it.
 NEAR = 0.1
+# The degree of the polynomials that a dictionary of another kind is taken to imitate.
+DEGREE = 8
 
 
 class ModeReport:
@@ -84,7 +87,8 @@ class ModeReport:
     @cached_property
     def evidence(self) -> Evidence:
         f = self.fitted
-        consistent = f.windows.instrument > 0 or f.windows.half_width < 1
+        # One step of least squares is consistent too, but a fit that iterates its map claims to be deterministic.
+        consistent = f.windows.instrument > 0 or (f.windows.steps == 1 and not self.forecaster.uses_drift)
         return Evidence(self.bounds, self.eigenvalue_errors, f.lift.span, f.input_channels is not None, consistent)
 
     @cached_property
@@ -96,7 +100,9 @@ class ModeReport:
         present = evidence.is_present | (self.forecaster.poles_by_order() is not None)
         tested = present & evidence.keeps_its_course & evidence.fits_its_equation
         if self._attractor is not None:
-            tested &= evidence.is_sum_of(self._attractor.exponents) | self._matches(NEAR).any(1)
+            dictionary = f.lift.dictionary
+            degree = max(map(sum, dictionary.exponents)) if isinstance(dictionary, PolynomialDictionary) else DEGREE
+            tested &= evidence.is_sum_of(self._attractor.exponents, degree) | self._matches(NEAR).any(1)
         # A principal eigenvalue rests on the drift, not on a polynomial's likeness to its eigenfunction.
         from_drift = self._matches(ACCURACY).any(1) & resolved(f.spectrum.eigenvalues, self.eigenvalue_errors)
         if f.lift.span > 1:

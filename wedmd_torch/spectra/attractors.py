@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
+from ..weak import Windows
+from .trust import too_fast
 
 NEWTON_STEPS = 24
 STEP_ANGLE = 0.2
@@ -27,14 +29,14 @@ MULTIPLIERS = (1e-10, 0.98)
 class Field:
     """B drifts ``terms(z) @ drift`` of states ``(B, K, n)``, whose coordinates have the spread ``scale`` ``(n,)``.
 
-    If ``discrete``, the state moves by ``z + step * drift``. Otherwise ``step`` is that of the integration.
+    In the discrete form the state moves by ``z + step * drift``. Otherwise ``step`` is the integrator's.
     """
 
     terms: Callable[[Tensor], Tensor]
     drift: Tensor
     scale: Tensor
     step: float
-    discrete: bool
+    windows: Windows
 
     def __call__(self, z: Tensor) -> Tensor:
         return self.terms(z) @ self.drift
@@ -42,7 +44,7 @@ class Field:
     def advance(self, z: Tensor) -> Tensor:
         """One step on."""
         h, first = self.step, self(z)
-        if self.discrete:
+        if self.windows.is_discrete:
             return z + h * first
         second = self(z + h / 2 * first)
         third = self(z + h / 2 * second)
@@ -68,13 +70,9 @@ class Field:
                 break
         return torch.where(size < 1e-6, z, torch.nan)
 
-    def rates(self, values: Tensor) -> Tensor:
-        """The exponents per unit time that eigenvalues of the drift's Jacobian stand for."""
-        return torch.log(1 + self.step * values) / self.step if self.discrete else values
-
     def paced(self, z: Tensor) -> "Field":
         """With a step that resolves the motion around the states ``z`` ``(1, K, n)``."""
-        if self.discrete:
+        if self.windows.is_discrete:
             return self
         speed = float((self(z) / self.scale).square().mean().sqrt())
         stiffness = float(torch.linalg.eigvals(self.jacobians(self, z).nan_to_num(0.0, 0.0, 0.0)).abs().quantile(0.95))
@@ -120,11 +118,11 @@ class Equilibrium(Attractor):
     def __init__(self, field: Field, point: Tensor, states: Tensor) -> None:
         self.field, self.point = field, point
         values, gradients = torch.linalg.eig(field.jacobians(field, point)[0, 0])
-        exponents, directions = field.rates(values), torch.linalg.pinv(gradients)
+        exponents, directions = field.windows.to_rates(values), torch.linalg.pinv(gradients)
         parts = ((states - point[0]).to(values.dtype) @ gradients).norm(dim=0) * directions.norm(dim=1)
         dominant, stable = 2 * parts >= parts.amax(), exponents.real < 0
         self.attracts = bool(stable[dominant].all())
-        usable = stable & exponents.isfinite()
+        usable = stable & (dominant | ~too_fast(exponents.real, field.windows.dt))
         self.exponents, self.gradients, self.dominant = exponents[usable], gradients[:, usable], dominant[usable]
 
     @classmethod
@@ -152,7 +150,7 @@ class Equilibrium(Attractor):
     def exponents_of(self, field: Field) -> Tensor:
         roots = field.root(self.point.expand(len(field.drift), -1, -1))
         values = torch.linalg.eigvals(field.jacobians(field, roots)[:, 0].nan_to_num(0.0, 0.0, 0.0))
-        return torch.where(roots[:, 0, :1].isfinite(), field.rates(values), torch.nan)
+        return torch.where(roots[:, 0, :1].isfinite(), field.windows.to_rates(values), torch.nan)
 
 
 class Cycle(Attractor):
@@ -200,7 +198,7 @@ class Cycle(Attractor):
         life = 1 / float(-self.exponents.real[2:].amax() * field.step) if len(self.exponents) > 2 else 0.0
         steps = int(min(3 * life, MOST_STEPS) + 3.5 * self.period) + 8
         paths = field.path(self.lap[-1].expand(len(field.drift), 1, -1), steps)
-        periods = paths.new_tensor([_period(path / field.scale, 0.1) or math.nan for path in paths])
+        periods = paths.new_tensor([_period(field, path, 0.1) or math.nan for path in paths])
         return self._exponents(field, paths[:, -math.ceil(1.1 * self.period) :], periods)
 
 
@@ -227,7 +225,7 @@ def settled_on(field: Field, trajectories: list[Tensor], driven: bool) -> Attrac
             return None
         if rest is not None and float(rest.distance(path[-CHUNK_STEPS:]).amax()) < ARRIVED**2:
             return rest
-        if period := _period(path / field.scale, CLOSED):
+        if period := _period(field, path, CLOSED):
             cycle = Cycle(field, path, period)
             if cycle.attracts:
                 return cycle if _follows(tails, cycle) else None
@@ -242,6 +240,10 @@ def settled_on(field: Field, trajectories: list[Tensor], driven: bool) -> Attrac
 def _follows(tails: list[Tensor], cycle: Cycle) -> bool:
     """Whether the end of some trajectory lies much nearer to ``cycle`` than to its centre."""
     lap = cycle.lap / cycle.field.scale
+    # Several turns that were taken for one lap have no first harmonic.
+    power = torch.fft.rfft(lap - lap.mean(0), dim=0).abs().square().sum(1)
+    if float(power[1]) < 0.1 * float(power.sum()):
+        return False
     for tail in tails:
         z = tail[:: max(1, len(tail) // 256)] / cycle.field.scale
         if 4 * float(torch.cdist(z, lap).amin(1).square().mean()) < float((z - lap.mean(0)).square().sum(1).mean()):
@@ -249,8 +251,9 @@ def _follows(tails: list[Tensor], cycle: Cycle) -> bool:
     return False
 
 
-def _period(path: Tensor, tolerance: float) -> float | None:
+def _period(field: Field, path: Tensor, tolerance: float) -> float | None:
     """The steps between the last few returns of ``path`` ``(T, n)`` to its end, if it has come back twice."""
+    path = path / field.scale
     end, heading = path[-4], path[-3] - path[-5]
     angle = float(2 * (path[-3] - 2 * end + path[-5]).norm() / heading.norm())
     if not angle < 1.2:
@@ -264,9 +267,12 @@ def _period(path: Tensor, tolerance: float) -> float | None:
     for _ in range(6):
         points = interpolate(steps, path, times)
         times = times - (points - end) @ heading / slope
-    size = float(path[len(path) // 2 :].std(0).norm())
-    # A map may take steps so long that interpolation between them is the larger error.
-    times = times[(points - end).norm(dim=1) < max(tolerance, 0.01 * angle**4) * size][-4:]
+    size = float(path[len(path) // 2 :].std(0).norm()) + 1e-300
+    if field.windows.is_discrete:
+        # A map may take steps so long that interpolation between them is the larger error.
+        recent = path[-CHUNK_STEPS:]
+        tolerance = max(tolerance, 0.1 * float(recent.diff(2, dim=0).norm(dim=1).amax()) / size)
+    times = times[(points - end).norm(dim=1) < tolerance * size][-4:]
     if len(times) < 2 or size < ARRIVED:
         return None
     laps = torch.cat([times, steps[-4:-3]]).diff()

@@ -53,7 +53,8 @@ class Bounds:
     def certain(self) -> Tensor:
         """``(r,)``: a lower confidence limit of the same residual. So much of it is not measurement noise."""
         plain, tuned = self._plain, self._tuned
-        return torch.where(tuned.upper(0.0) < plain.upper(0.0), tuned.lower(), plain.lower(split=self._splits))
+        least = torch.where(tuned.upper(0.0) < plain.upper(0.0), tuned.lower(), plain.lower(split=self._splits))
+        return self._distance(least, self.spectrum.eigenvalues)
 
     def at(self, z: Tensor) -> Tensor:
         """The pseudospectrum at complex ``z`` ``(Q,)``: the least residual of any observable of the dictionary."""
@@ -69,11 +70,11 @@ class Bounds:
     def _shift(self, z: Tensor) -> Tensor:
         """What multiplies G in the weak equation of an exponential with the rate ``z``.
 
-        That is z itself but for the error of quadrature, which the eigenvalues share and a bound must not.
+        In the continuous form it is z but for the error of quadrature, which a bound must not share with λ.
         """
         windows = self.samples.windows
-        if windows.half_width > EXACT_HALF_WIDTH:
-            return z
+        if windows.is_discrete or windows.half_width > EXACT_HALF_WIDTH:
+            return windows.from_rates(torch.complex(z.real.clamp_max(100 / windows.dt), z.imag))
         kernels = windows.kernels().to(z.device).to(z.dtype)
         passed = z.abs() * windows.dt < min(math.pi, 4 / windows.spread)
         times = windows.dt * torch.arange(windows.width, dtype=torch.float64, device=z.device)
@@ -82,10 +83,14 @@ class Bounds:
 
     def _distance(self, residual: Tensor, z: Tensor) -> Tensor:
         """``residual``, which is a distance between shifts, as one between rates."""
-        nudge = 1e-6 / self.samples.windows.dt
-        slope = (self._shift(z + nudge) - self._shift(z - nudge)).abs() / (2 * nudge)
+        dt = self.samples.windows.dt
+        if self.samples.windows.is_discrete:
+            distance = -torch.log1p(-(residual * dt * torch.exp(-dt * z.real)).clamp_max(1)) / dt
+        else:
+            slope = (self._shift(z + 1e-6 / dt) - self._shift(z - 1e-6 / dt)).abs() * dt / 2e-6
+            distance = residual / slope.clamp_max(1)
         # The constant is an eigenfunction of every system, whether or not the dictionary holds it.
-        return torch.minimum(residual / slope.clamp_max(1), z.abs())
+        return torch.fmin(distance, z.abs())
 
     @property
     def _splits(self) -> bool:

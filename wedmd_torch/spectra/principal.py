@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ..data.record import Record
-from ..dictionaries import MonomialDictionary
 from ..estimation.lift import Lift
 from ..estimation.operator import Operator
 from ..weak import Windows
+from ..weak.coupling import quickly
 from .attractors import Attractor, Field, settled_on
+from .spectrum import with_generator_changed
 
 MOST_STATES = 12
 MOST_SAMPLES = 1 << 17
@@ -35,8 +36,7 @@ def attractor_of(record: Record, lift: Lift, windows: Windows, operator: Operato
         return None
     scale = torch.cat(trajectories).std(0, correction=0)
     scale = torch.where(scale > 1e-9 * scale.amax(), scale, scale.amax())
-    terms = lift.dictionary.few if type(lift.dictionary) is MonomialDictionary else lift.dictionary
-    field = Field(terms, operator.drift[None, :size], scale, record.dt, False)
+    field = Field(quickly(lift.dictionary), operator.drift[None, :size], scale, record.dt, windows)
     return settled_on(field, trajectories, driven)
 
 
@@ -48,8 +48,8 @@ def with_principal(record: Record, lift: Lift, windows: Windows, operator: Opera
     attractor = attractor_of(record, lift, windows, operator)
     if attractor is None:
         return operator
-    generator, values = operator.generator, attractor.exponents
-    known = (torch.linalg.eigvals(generator) - values[:, None]).abs().amin(1) <= ACCURACY * values.abs()
+    generator, rates, values = operator.generator, attractor.exponents, windows.from_rates(attractor.exponents)
+    known = (windows.to_rates(torch.linalg.eigvals(generator)) - rates[:, None]).abs().amin(1) <= ACCURACY * rates.abs()
     if bool(known.all()):
         return operator
     rows, wanted = attractor.conditions()
@@ -62,12 +62,8 @@ def with_principal(record: Record, lift: Lift, windows: Windows, operator: Opera
     if not bool(W.isfinite().all()) or W.shape[1] > len(W) or float(torch.linalg.svdvals(W)[-1]) < 1e-4:
         return operator
     change = ((W * values - generator.to(W.dtype) @ W) @ torch.linalg.pinv(W)).real
-    shift = torch.nn.functional.pad(operator.basis @ change, (0, 0, 0, len(operator.rates) - len(operator.basis)))
     return replace(
-        operator,
-        rates=operator.rates + shift,
-        coefficients=operator.coefficients + shift @ operator.projector,
-        residual=operator.residual + windows.mass**2 * change.T @ change,
+        with_generator_changed(operator, change), residual=operator.residual + windows.mass**2 * change.T @ change
     )
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..data.record import Record, Segment
 from ..estimation.factors import weak_rows
-from ..estimation.lift import Lift, map_regressors, with_inputs
+from ..estimation.lift import Lift, map_regressors
 from ..estimation.operator import Operator
 from ..weak.windows import OVERLAP, Windows
 
@@ -101,12 +101,13 @@ def _split_rows(lift: Lift, windows: Windows, segment: Segment) -> tuple[Tensor,
     signals = lift.of(segment)
     whole = weak_rows(lift, windows, signals)
     signs = 1 - 2 * (torch.arange(segment.offset, segment.end, device=signals.z.device) % 2)[:, None]
+    z, w = signals.z, signals.w if signals.w.shape[-1] else None
     if lift.span == 1:
-        turned = lift.observables(signals.z) * signs
+        turned = (lift.regressors(z, w) - lift.regressors(z.mean(0).expand_as(z), w)) * signs
     else:
         # Delay states share their samples, so the signs go on those. The dictionary follows to first order.
         values = segment.values.double()
         nudge = 1e-3 * lift.embedding((values - values.mean(0)) * signs)
-        turned = (lift.observables(signals.z + nudge) - lift.observables(signals.z - nudge)) / 2e-3
-    G, D = windows.integrate(with_inputs(turned, signals.w * lift.bilinear, lift.bilinear))
-    return torch.stack([whole.G, G]), torch.stack([whole.D, D[:, : turned.shape[1]]])
+        turned = (lift.regressors(z + nudge, w) - lift.regressors(z - nudge, w)) / 2e-3
+    G, D = windows.integrate(turned)
+    return torch.stack([whole.G, G]), torch.stack([whole.D, D[:, : whole.D.shape[1]]])

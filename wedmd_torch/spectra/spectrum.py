@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenfunctions of a generator, and how far each can be trusted."""
+"""Eigenvalues and eigenfunctions of a generator, with their standard errors and the paper's mode error."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -50,12 +50,15 @@ class Spectrum:
         """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""
         shifts = windows.from_rates(eigenvalues) - windows.from_rates(self.eigenvalues)
         change = (self.vectors * shifts) @ torch.linalg.pinv(self.vectors, rtol=1e-13)
-        shift = torch.nn.functional.pad(
-            operator.basis @ change.real, (0, 0, 0, len(operator.rates) - len(operator.basis))
-        )
-        return replace(
-            operator, rates=operator.rates + shift, coefficients=operator.coefficients + shift @ operator.projector
-        )
+        return with_generator_changed(operator, change.real)
+
+
+def with_generator_changed(operator: Operator, change: Tensor) -> Operator:
+    """``operator`` with ``change`` ``(r, r)`` added to its generator."""
+    shift = torch.nn.functional.pad(operator.basis @ change, (0, 0, 0, len(operator.rates) - len(operator.basis)))
+    return replace(
+        operator, rates=operator.rates + shift, coefficients=operator.coefficients + shift @ operator.projector
+    )
 
 
 def eigenvalue_errors(spectrum: Spectrum, operator: Operator, scattered: Operator, windows: Windows) -> Tensor:

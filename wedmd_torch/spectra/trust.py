@@ -15,7 +15,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import torch
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 from torch import Tensor
 
 from .bounds import Bounds
@@ -39,6 +39,17 @@ def is_constant(eigenvalues: Tensor, dt: float) -> Tensor:
 def too_fast(eigenvalues: Tensor, dt: float) -> Tensor:
     """Which modes have under three samples a period, or are all but gone after one step."""
     return eigenvalues.abs() * dt > FASTEST
+
+
+def speed_notes(eigenvalues: Tensor, dt: float, span: int) -> list[str]:
+    """A note on the modes that are too fast for the step. Under delays, those that fade at once are only the lags."""
+    fast = too_fast(eigenvalues, dt) & (eigenvalues.imag >= 0) & ((span == 1) | (eigenvalues.real * dt > -0.5))
+    if not (count := int(fast.sum())):
+        return []
+    return [
+        f"{count} mode{' is' if count == 1 else 's are'} too fast for the step of {dt:.4g}: under three samples a "
+        "period, or gone after one. Unless the system is a map, sample faster to measure such a rate."
+    ]
 
 
 def resolved(eigenvalues: Tensor, errors: Tensor) -> Tensor:
@@ -69,11 +80,11 @@ class Evidence:
         steady = (self._eigenvalues.abs() + self._uncertainty) * self._duration < CORRELATION_TOLERANCE
         sharper = self._uncertainty < self._uncertainty[:, None] / 2
         confused = (sharper & (self._distances <= self._uncertainty[:, None])).any(1)
-        return (resolved(self._eigenvalues, self.errors) & ~confused) | steady
+        return ((self._uncertainty < self._eigenvalues.abs()) & ~confused) | steady
 
     @cached_property
     def is_present(self) -> Tensor:
-        """φ predicts itself half a life later, or its weak equation holds closely. Noise does neither."""
+        """φ predicts itself half a life later, or rings down, or obeys its equation closely. Noise does none of it."""
         g = self.bounds.modes.G[0]
         present = torch.zeros_like(self._eigenvalues.real, dtype=torch.bool)
         for lag in [0, *self._lags]:
@@ -86,7 +97,8 @@ class Evidence:
             critical = stdtrit(max(1.0, len(rows) / overlap - 1), 1 - SIGNIFICANCE / 2)
             within = (lag == 0) | (self._lives(lag) <= 0.5)
             present = torch.where(within, _power(product) > critical**2 * variance, present)
-        return present | (self.bounds.of_modes < RATE_TOLERANCE * self._eigenvalues.abs())
+        lasting = self._eigenvalues.real.abs().clamp_min(1 / self._duration)
+        return present | self._rings_down | (self.bounds.of_modes < CORRELATION_TOLERANCE * lasting)
 
     @property
     def keeps_its_course(self) -> Tensor:
@@ -122,20 +134,28 @@ class Evidence:
         scale = torch.minimum(self._eigenvalues.abs(), 2 * spacing).clamp_min(1 / self._duration)
         return self._is_noise_driven | (self.bounds.certain <= RATE_TOLERANCE * scale)
 
-    def is_sum_of(self, principal: Tensor) -> Tensor:
-        """The eigenvalue is a sum of the ``principal`` ones ``(p,)``, as all are around an equilibrium or a cycle."""
-        order = max(k for k in range(1, 13) if k == 1 or math.comb(len(principal) + k, k) <= MOST_SUMS)
+    def is_sum_of(self, principal: Tensor, degree: int) -> Tensor:
+        """The eigenvalue is a sum of up to ``degree`` of the ``principal`` ones ``(p,)``, as it must be."""
+        order = max(k for k in range(1, degree + 1) if k == 1 or math.comb(len(principal) + k, k) <= MOST_SUMS)
         sums = principal.new_tensor(
             [sum(terms) for terms in combinations_with_replacement([0, *principal.tolist()], order)]
         )
         distance = (self._eigenvalues[:, None] - sums).abs().amin(1)
         return distance <= RATE_TOLERANCE * self._eigenvalues.abs() + self._uncertainty
 
+    @property
+    def _rings_down(self) -> Tensor:
+        """Whether a fading φ starts far above its later level. It may be gone before it can predict itself."""
+        segment, power = self.bounds.samples.segment, _power(self.bounds.modes.G[0])
+        starts = power[segment.diff(prepend=segment.new_full((1,), -1)) > 0]
+        critical = chdtri(max(1, len(starts)), SIGNIFICANCE**2)
+        return (starts.sum(0) > critical * power.mean(0)) & (self._eigenvalues.real < 0)
+
     @cached_property
     def _is_noise_driven(self) -> Tensor:
         """Whether process noise may be what the residual holds: its own past then predicts little of it."""
-        residual, rows = self.bounds.residual_rows, self._rows(self._gap)[0]
-        echo = (residual[rows].conj() * residual[rows + self._gap]).sum(0).abs()
+        residual, rows = self.bounds.residual_rows, self._rows(self._gap + 1)[0]
+        echo = (residual[rows].conj() * residual[rows + self._gap + 1]).sum(0).abs()
         return (2 * echo < _power(residual[rows]).sum(0)) & (self.allows_process_noise or self.driven)
 
     def _surprises(self) -> Iterator[tuple[int, Tensor, Tensor]]:
@@ -168,7 +188,12 @@ class Evidence:
 
     @property
     def _uncertainty(self) -> Tensor:
-        return ERRORS * self.errors.norm(dim=1).nan_to_num(0.0)
+        # The errors come from leaving out stretches, and are far too large for a mode that lives in only one.
+        bound, size = self.bounds.of_modes, self._eigenvalues.abs()
+        sampling = ERRORS * self.errors.norm(dim=1).nan_to_num(0.0)
+        # A mode that fades within one delay window is shaped by that window, and its bound says little.
+        sharp = (2 * bound < size) & (self._lives(self._delay_rows) < 1)
+        return torch.where(sharp, torch.minimum(sampling, bound), sampling)
 
     @cached_property
     def _longest(self) -> int:
