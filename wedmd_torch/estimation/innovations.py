@@ -1,0 +1,204 @@
+"""A linear system in innovations form, and its Kalman filter without a loop over samples.
+
+    x' = x A + w B + e K,    y = x C + w D + e
+
+Rows are time, x' is the next state, w holds a 1 and then the inputs, and e is the part of y that its past does not
+predict. Given the first state, the samples determine every later one. So the filter is one linear recurrence, and a
+regression for that first state.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .regression import regress
+from .source import Batch
+from .taps import root_of
+
+NEGLIGIBLE = 1e-9
+MOST_DOUBLINGS = 40
+LONGEST_MEMORY = 1 << 16
+
+
+def recurrence(pushes: Tensor, matrix: Tensor) -> Tensor:
+    """``x[k] = x[k − 1] @ matrix + pushes[k]`` from rest, for ``pushes`` ``(..., T, r)``, in linear work."""
+    count = pushes.shape[-2]
+    if count < 2:
+        return pushes
+    even, odd = pad(pushes, (0, 0, 0, count % 2)).unflatten(-2, (-1, 2)).unbind(-2)
+    odd = recurrence(even @ matrix + odd, matrix @ matrix)
+    even = even + pad(odd[..., :-1, :] @ matrix, (0, 0, 1, 0))
+    return torch.stack([even, odd], -2).flatten(-3, -2)[..., :count, :]
+
+
+def from_rest(pushes: Tensor, matrix: Tensor) -> Tensor:
+    """The states ``(..., T + 1, r)`` before each of ``pushes`` ``(..., T, r)``, and after the last."""
+    return recurrence(pad(pushes, (0, 0, 1, 0)), matrix)
+
+
+def responses(matrix: Tensor, readout: Tensor, count: int) -> Tensor:
+    """``matrix ** k @ readout`` as ``(r, k, c)``, for k below ``count`` or until it has died away."""
+    table, power = readout[:, None], matrix
+    while table.shape[1] < count and float(power.abs().amax()) > NEGLIGIBLE:
+        more = table[:, : count - table.shape[1]]
+        table, power = torch.cat([table, (power @ more.flatten(1)).view_as(more)], 1), power @ power
+    return table
+
+
+def summed_spread(matrix: Tensor, kick: Tensor, steps: int) -> Tensor:
+    """The covariance of ``recurrence`` after ``steps`` independent pushes of covariance ``kick``, by doubling."""
+    total = torch.zeros_like(kick)
+    while steps:
+        if steps % 2:
+            total = kick + matrix.T @ total @ matrix
+        kick, matrix, steps = kick + matrix.T @ kick @ matrix, matrix @ matrix, steps // 2
+    return total
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A Gaussian state: ``mean`` ``(..., r)`` and ``covariance`` ``(r, r)``."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """``states`` ``(..., T + 1, r)`` and ``errors`` e ``(..., T, c)``, given the likeliest first state.
+
+    ``doubt`` ``(r, r)`` is the covariance of the last state. ``shift`` ``(..., r)`` is the first state's distance from
+    its prior in standard deviations, and ``narrowing`` the log of the ratio of their determinants.
+    """
+
+    states: Tensor
+    errors: Tensor
+    doubt: Tensor
+    shift: Tensor
+    narrowing: Tensor
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """The matrices of the system, the covariance ``noise`` ``(c, c)`` of e, and the state before any sample."""
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    D: Tensor
+    K: Tensor
+    noise: Tensor
+    prior_mean: Tensor
+    prior_covariance: Tensor
+
+    @property
+    def prior(self) -> Belief:
+        return Belief(self.prior_mean, self.prior_covariance)
+
+    @cached_property
+    def memory(self) -> Tensor:
+        """A − C K, by which the filter forgets."""
+        return self.A - self.C @ self.K
+
+    @cached_property
+    def whitener(self) -> Tensor:
+        """``e @ whitener`` has unit covariance."""
+        return torch.linalg.inv(root_of(self.noise))
+
+    @cached_property
+    def reach(self) -> int:
+        """How many samples back the filter remembers."""
+        steps, power = 1, self.memory
+        while steps < LONGEST_MEMORY and float(power.abs().amax()) > NEGLIGIBLE:
+            steps, power = 2 * steps, power @ power
+        return steps
+
+    def driven(self, state: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean states ``(T, r)`` from ``state`` on, and the channels ``(T, c)``, under inputs ``(T, m)``."""
+        w = pad(u, (1, 0), value=1.0)
+        states = recurrence(torch.cat([state[None], w[:-1] @ self.B]), self.A)
+        return states, states @ self.C + w @ self.D
+
+    def left_alone(self, belief: Belief, steps: int) -> Belief:
+        """What is left of ``belief`` after ``steps`` steps without samples, and without inputs."""
+        affine = torch.cat([pad(self.A, (0, 1)), pad(self.B[:1], (0, 1), value=1.0)])
+        power, push = torch.linalg.matrix_power(affine, steps)[:, :-1].tensor_split([-1])
+        spread = summed_spread(self.A, self.K.T @ self.noise @ self.K, steps)
+        return Belief(belief.mean @ power + push[0], power.T @ belief.covariance @ power + spread)
+
+    def filter(self, y: Tensor, u: Tensor, start: Belief | None = None) -> Filtered:
+        """Follow samples ``(..., T, c)`` under inputs ``(..., T, m)``, from the belief ``start`` or the prior."""
+        start, count = start or self.prior, y.shape[-2]
+        w = pad(u, (1, 0), value=1.0)
+        free = y - w @ self.D
+        first = start.mean.expand(*y.shape[:-2], -1)[..., None, :]
+        states = recurrence(torch.cat([first, free @ self.K + w @ self.B], -2), self.memory)
+        root, seen, inner = self.first_state(start.covariance, count)
+        near = seen.shape[1]
+        early = (free[..., :near, :] - states[..., :near, :] @ self.C) @ self.whitener
+        inverse = torch.cholesky_inverse(inner)
+        shift = early.flatten(-2) @ seen.flatten(1).T @ inverse
+        change = recurrence(pad((shift @ root)[..., None, :], (0, 0, 0, near)), self.memory)
+        states = torch.cat([states[..., : near + 1, :] + change, states[..., near + 1 :, :]], -2)
+        reach = root @ torch.linalg.matrix_power(self.memory, count)
+        errors = free - states[..., :-1, :] @ self.C
+        return Filtered(states, errors, reach.T @ inverse @ reach, shift, 2 * inner.diagonal().log().sum())
+
+    def first_state(self, covariance: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """A root of ``covariance``, the whitened errors that each of its rows causes, and a root of their precision."""
+        root = root_of(covariance)
+        seen = responses(self.memory, self.C @ self.whitener, count)
+        seen = (root @ seen.flatten(1)).view_as(seen)
+        identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
+        return root, seen, root_of(identity + seen.flatten(1) @ seen.flatten(1).T).T
+
+    def with_stable_filter(self) -> "Innovations":
+        """The system of the same spectrum whose filter forgets: the solution of Riccati's equation, by doubling."""
+        if float(torch.linalg.eigvals(self.memory).abs().amax()) < 1:
+            return self
+        identity = torch.eye(len(self.A), dtype=self.A.dtype, device=self.A.device)
+        white = self.C @ self.whitener
+        step, seen, doubt = self.memory, white @ white.T, NEGLIGIBLE**1.5 * identity
+        for _ in range(MOST_DOUBLINGS):
+            inverse = torch.linalg.inv_ex(identity + seen @ doubt).inverse
+            seen, doubt = seen + step @ inverse @ seen @ step.T, doubt + step.T @ doubt @ inverse @ step
+            step = step @ inverse @ step
+            if float(step.abs().amax()) < NEGLIGIBLE:
+                break
+        noise = self.noise + self.C.T @ doubt @ self.C
+        gain = torch.linalg.solve_ex(noise, self.C.T @ doubt @ self.A + self.noise @ self.K).result
+        return replace(self, K=gain, noise=(noise + noise.T) / 2)
+
+    def with_measured_noise(self, batches: list[Batch]) -> "tuple[Innovations, float]":
+        """With the covariance of the errors on ``batches``; and −2 log of their likelihood, less a constant."""
+        runs = [self.filter(y, u) for y, u in batches]
+        errors = torch.cat([run.errors.flatten(0, 1) for run in runs])
+        root = root_of(errors.T @ errors / len(errors), errors.new_ones(1, 1))
+        starts = sum(run.shift.square().sum() + len(run.shift) * run.narrowing for run in runs)
+        return replace(self, noise=root.T @ root), float(2 * len(errors) * root.diagonal().log().sum() + starts)
+
+    def with_fitted_inputs(self, batches: list[Batch]) -> "Innovations":
+        """With the B and D that predict ``batches`` of samples and inputs best. The errors are linear in both."""
+        size, channels = self.C.shape
+        white, moments = self.C @ self.whitener, self.A.new_zeros(())
+        identity = torch.eye(channels, dtype=white.dtype, device=white.device)
+        for y, u in batches:
+            w = pad(u, (1, 0), value=1.0)
+            through = from_rest((w[..., None, None] * white.T).permute(0, 2, 3, 1, 4), self.memory.T)[..., :-1, :]
+            direct = w[..., None, :, None] * identity[:, None]
+            states = from_rest(y @ self.K, self.memory)[:, :-1]
+            target = (y - states @ self.C) @ self.whitener
+            columns = [through.permute(0, 3, 2, 1, 4).flatten(-2), direct.flatten(-2), target[..., None]]
+            rows = torch.cat(columns, -1).flatten(1, 2)
+            _, seen, inner = self.first_state(self.prior_covariance, y.shape[1])
+            seen = seen.flatten(1)
+            explained = torch.linalg.solve_triangular(inner, seen @ rows[:, : seen.shape[1]], upper=False).flatten(0, 1)
+            moments = moments + rows.flatten(0, 1).T @ rows.flatten(0, 1) - explained.T @ explained
+        root = root_of(moments)
+        terms = len(self.B)
+        pushed, passed = regress(root[:, :-1], root[:, -1:], 1e-6)[:, 0].split([terms * size, terms * channels])
+        D = passed.view(terms, channels) @ root_of(self.noise)
+        return replace(self, B=pushed.view(terms, size) + D @ self.K, D=D)
