@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wedmd_torch.files import formats, read_recording, text
+from wedmd_torch.files import encoding, formats, read_recording, text
 
 TIMES = np.round(0.05 * np.arange(30), 2)
 VALUES = np.round(np.c_[np.cos(3 * TIMES), 1500 + 900 * np.sin(2 * TIMES)], 4)
@@ -181,7 +181,8 @@ def test_input_past_the_size_limits_is_refused(read, monkeypatch):
     monkeypatch.setattr(text, "MAX_TEXT_CELLS", 40)
     with pytest.raises(ValueError, match="cells, and the limit is 40"):
         read(CLEAN)
-    monkeypatch.setattr(formats, "MAX_TEXT_BYTES", 600)
+    for module in (formats, encoding):
+        monkeypatch.setattr(module, "MAX_TEXT_BYTES", 600)
     for content in (CLEAN, gzip.compress(CLEAN.encode())):
         with pytest.raises(ValueError, match="limit is 600"):
             read(content)

@@ -9,7 +9,7 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ import numpy as np
 import torch
 
 from wedmd_torch.files import Clock
+from wedmd_torch.files.clock import SECONDS
+from wedmd_torch.files.table import fold
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series, forecast_figure, report_figure, save_figure
 
@@ -99,11 +101,13 @@ def write_run(
         forecasts: One forecast for each trajectory, by label, to be left as ``forecast.csv``.
     """
     clock = clock_of(model)
+    measured, ahead = Series(times, values), Series(forecast_times, forecast, lower, upper)
+    stamped = _stamper(clock, measured, ahead)
     figure = report_figure(
         model,
-        _stamped(Series(times, values), clock),
-        _stamped(Series(forecast_times, forecast, lower, upper), clock),
-        None if fitted is None else _stamped(fitted, clock),
+        stamped(measured),
+        stamped(ahead),
+        None if fitted is None else stamped(fitted),
         time_label=clock.label,
         time_unit=clock.unit,
         title=title,
@@ -123,8 +127,9 @@ def write_forecast(
     folder: Path, names: Sequence[str], clock: Clock, history: Series | None, forecasts: Mapping[str, Series]
 ) -> None:
     """Leave ``forecast.csv``, and ``forecast.png`` with the first forecast after its history."""
-    first = _stamped(next(iter(forecasts.values())), clock)
-    measured = None if history is None else _stamped(history, clock)
+    ahead = next(iter(forecasts.values()))
+    stamped = _stamper(clock, ahead if history is None else history, ahead)
+    first, measured = stamped(ahead), None if history is None else stamped(history)
     with _staged(folder) as stage:
         _write_forecasts(stage / "forecast.csv", forecasts, names, clock)
         save_figure(forecast_figure(measured, first, names, clock.label), stage / "forecast.png")
@@ -152,14 +157,34 @@ def _staged(folder: Path) -> Iterator[Path]:
         raise
 
 
-def _stamped(series: Series, clock: Clock) -> Series:
-    return Series(clock.stamps(as_array(series.times)), series.values, series.lower, series.upper)
+def _stamper(clock: Clock, *drawn: Series) -> Callable[[Series], Series]:
+    """Return what puts a series on the time axis of a figure that shows ``drawn``."""
+
+    def years(times: np.ndarray) -> np.ndarray:
+        return 1970 + (clock.stamps(times) - np.datetime64(0, "us")) / np.timedelta64(1, "s") / SECONDS["year"]
+
+    stamps = clock.stamps
+    if clock.origin:
+        shown = years(np.concatenate([as_array(series.times) for series in drawn]))
+        # Matplotlib draws dates from the year 1 to 9999, and its margins and ticks reach past the data.
+        if shown.min() - np.ptp(shown) / 4 < 2 or shown.max() + np.ptp(shown) / 4 > 9998:
+            stamps = years
+    return lambda series: Series(stamps(as_array(series.times)), series.values, series.lower, series.upper)
 
 
 def _write_forecasts(path: Path, forecasts: Mapping[str, Series], names: Sequence[str], clock: Clock) -> None:
-    header = [clock.name, *names]
+    taken = set(map(fold, names))
+
+    def distinct(heading: str) -> str:
+        """The channels keep their names, and any other heading gives way with a number."""
+        numbered = (f"{heading}_{number}" for number in itertools.count(2))
+        heading = next(free for free in itertools.chain([heading], numbered) if fold(free) not in taken)
+        taken.add(fold(heading))
+        return heading
+
+    header = [distinct(clock.name), *names]
     if next(iter(forecasts.values())).lower is not None:
-        header += [f"{name}_{end}" for name in names for end in ("lower", "upper")]
+        header += [distinct(f"{name}_{end}") for name in names for end in ("lower", "upper")]
     several = len(forecasts) > 1
 
     def rows() -> Iterator[list[Any]]:
@@ -171,7 +196,7 @@ def _write_forecasts(path: Path, forecasts: Mapping[str, Series], names: Sequenc
             for time, row in zip(clock.labels(as_array(series.times)), table.tolist(), strict=True):
                 yield [time, *row, *[_as_text(label)] * several]
 
-    _write_csv(path, header + ["trajectory"] * several, rows())
+    _write_csv(path, header + [distinct("trajectory")] * several, rows())
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

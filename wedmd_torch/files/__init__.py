@@ -1,7 +1,9 @@
 """The one reader of recordings, for every command.
 
-``formats`` turns a file into a ``table`` of columns, by way of ``text``, ``sheets`` and ``layout``, or of
-``arrays``. ``roles`` and ``timing`` decide what each column is, and ``recording`` joins the files.
+``formats`` turns a file into a ``table`` of columns. Text goes through ``bulk`` and ``text``, and a workbook through
+``sheets``, to a ``grid``, in which ``layout`` finds the ``body``, the ``headings`` and the ``settings``. Arrays go
+through ``binary`` or ``hierarchies`` to ``nested`` and ``arrays``. Then ``roles`` decides what each column is, with
+``timing``, ``trials`` and ``codes``, and ``recording`` joins the files.
 """
 
 from wedmd_torch.files.clock import Clock

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -17,9 +18,6 @@ MISSING = frozenset(
         "-nan(ind)",
     ]
 )
-# Loggers write these for a failed reading. They count as empty only far outside the other values.
-_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.25, -9999.0, -9999.9, -9999.99, -99999.0,
-              -32768.0, 999.0, 999.9, 999.99, 9999.0, 9999.9, 99999.0, 9.9e37, -9.9e37, 9.91e37)  # fmt: skip
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _UNIT = r"(?:[%‰$€£¥]|(?:°|[^\W\d_])[^\W\d_]{0,4}(?:/[^\W\d_]{1,3}[23]?)?)"
@@ -53,7 +51,7 @@ def bare(cell: str) -> str:
 def is_missing(cell: str, extra: Collection[str] = ()) -> bool:
     """Tell whether a cell spells "no value"."""
     cell = bare(cell).lower()
-    return cell in MISSING or cell in extra
+    return cell in MISSING or cell in extra or (bool(extra) and not cell.isdigit() and printable(cell) in extra)
 
 
 def is_number(cell: str) -> bool:
@@ -89,7 +87,7 @@ def parse_numbers(
         if not is_missing(cell, missing):
             found = _parts(cell)
             if found is None:
-                raise CellError(row, f"is not a number. If it means no value, give --missing={cell.strip()!r}")
+                raise CellError(row, f"is not a number. {_way_out(cells[row:], missing)}")
             rows.append(row)
             parts.append(found)
     unit = parts[0][3] if parts else ""
@@ -104,14 +102,24 @@ def parse_numbers(
     return values, unit
 
 
-def find_sentinels(values: np.ndarray) -> np.ndarray:
-    """Mark the values such as -999 that lie further from all the others than those spread."""
-    suspect = np.isin(values, _SENTINELS)
-    others = values[~suspect & np.isfinite(values)]
-    if not suspect.any() or others.size < 3:
-        return np.zeros(len(values), bool)
-    spread = np.ptp(others)
-    return suspect & ((values < others.min() - spread) | (values > others.max() + spread))
+def _way_out(cells: Sequence[str], missing: Collection[str]) -> str:
+    """Name every word of the column at once, so that the advice need be followed only once."""
+    odd = (cell for cell in dict.fromkeys(cells) if not (is_missing(cell, missing) or _parts(cell)))
+    words = list(dict.fromkeys(bare(cell) for cell in islice(odd, 20)))
+    if len(words) > 5:
+        return "The column holds many such cells. Correct them, or leave it out by naming others with --columns"
+    return "If it means no value, give " + " ".join(f"--missing={quoted(word)}" for word in words)
+
+
+def printable(text: str) -> str:
+    """Drop the control characters that could steer a terminal, and tidy the spaces."""
+    text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]", "", unicodedata.normalize("NFC", text))
+    return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
+
+
+def quoted(word: str) -> str:
+    """Spell a word in quotes, as a shell needs it."""
+    return "'" + printable(word).replace("'", "'\"'\"'") + "'"
 
 
 def _parse_plain(

@@ -10,13 +10,13 @@ import numpy as np
 _DAY = 86400.0
 _YEAR = 365.2425 * _DAY
 SECONDS = {
-    "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0,
+    "fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0,
     "d": _DAY, "week": 7 * _DAY, "month": _YEAR / 12, "year": _YEAR,
 }  # fmt: skip
 _SPELLINGS = {
-    "ns": "nanosecond nsec", "µs": "us μs usec microsecond micro", "ms": "msec millisecond milli",
-    "s": "sec second sek", "min": "minute", "h": "hr hour", "d": "day", "week": "w wk",
-    "month": "mo", "year": "y yr",
+    "fs": "femtosecond", "ps": "picosecond", "ns": "nanosecond nsec", "µs": "us μs usec microsecond micro",
+    "ms": "msec millisecond milli", "s": "sec second sek", "min": "minute", "h": "hr hour", "d": "day",
+    "week": "w wk", "month": "mo", "year": "y yr",
 }  # fmt: skip
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in [unit, *words.split()]}
 _MONTHS = {"month": 1, "year": 12}
@@ -137,7 +137,7 @@ class Clock:
         unit = self.unit
         if not 0.9995 <= abs(length) < 1000:
             fitting = [u for u in SECONDS if u not in ("week", "month") and seconds >= 0.9995 * SECONDS[u]]
-            unit = fitting[-1] if fitting else "ns"
+            unit = fitting[-1] if fitting else "fs"
         number = f"{length * SECONDS[self.unit] / SECONDS[unit]:.{digits}g}"
         return f"{number} {unit}" + ("s" if unit in ("week", "month", "year") and number != "1" else "")
 

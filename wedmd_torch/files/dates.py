@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date
 
 import numpy as np
@@ -41,6 +42,9 @@ _TIME = re.compile(
 _COMPACT = re.compile(r"(\d{8})[t_ ]?(\d\d)(\d\d)?(\d\d)?(z?)")
 _NUMERIC_DAY = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _DAY_US = 86_400_000_000
+_MINUTES = re.compile(r"[^:]{5,}\d:(\d\d(?::\d\d(?:[.,]\d{1,9})?)?)(?![\d:.,])")
+_PLACE_VALUES = np.array([6e8, 6e7, *10.0 ** np.arange(7, -4, -1)])  # Of the digits of mm:ss.fffffffff, in µs.
+_CHUNK = 2**15
 
 # The three numbers of a date as written, and the orders in which they could stand.
 Day = tuple[tuple[int, int, int], tuple[str, ...]]
@@ -61,6 +65,57 @@ def parse_dates(cells: Sequence[str], order: str | None, notes: list[str]) -> tu
 
     Dates with several offsets are converted to UTC.
     """
+    starts, within = _by_hour(cells)
+    try:
+        dates, zone = _parse_each(
+            [_on_the_hour(cells[row]) if within[row] else cells[row] for row in starts.tolist()], order, notes
+        )
+    except CellError as error:
+        raise CellError(int(starts[error.row]), str(error)) from None
+    return np.repeat(dates, np.diff(starts, append=len(cells))) + within.view("m8[us]"), zone
+
+
+def _on_the_hour(cell: str) -> str:
+    return re.sub(r":\d\d(?::\d\d(?:[.,]\d+)?)?", ":00:00", cell, count=1)
+
+
+def _by_hour(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows at which a new hour or day is written, and each row's microseconds into its hour.
+
+    Whatever the form of the date, its minutes and seconds follow the first colon. They are read for many rows
+    at once, so that only one row of each hour is left to be read by itself.
+    """
+    new, within = np.ones(len(cells), bool), np.zeros(len(cells), np.int64)
+    for start in range(0, len(cells), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        try:
+            text = np.frombuffer("\n".join([*cells[chunk], ""]).encode("ascii"), np.uint8)
+        except UnicodeError:
+            continue
+        ends = np.flatnonzero(text == ord("\n"))
+        lengths = np.diff(ends, prepend=-1)
+        if len(ends) != len(new[chunk]):
+            continue
+        for length in np.flatnonzero(np.bincount(np.minimum(lengths, 64))[:64]):
+            rows = np.flatnonzero(lengths == length)
+            letters = np.lib.stride_tricks.sliding_window_view(text, int(length))[ends[rows] + 1 - length]
+            found = _MINUTES.match(cells[start + rows[0]])
+            if found:
+                places = [place for place in range(found.start(1), found.end(1)) if found.string[place].isdigit()]
+                marks = [place for place in range(found.start(1) - 1, found.end(1)) if place not in places]
+                digits = letters[:, places] - np.uint8(ord("0"))
+                hours, following = letters[:, found.start(1) - 3 : found.start(1) - 1], letters[:, found.end(1)]
+                plain = (letters[:, marks] == letters[0, marks]).all(axis=1) & (digits < 10).all(axis=1)
+                plain &= (digits[:, 0:4:2] < 6).all(axis=1) & (hours != np.frombuffer(b"24", np.uint8)).any(axis=1)
+                plain &= ~np.isin(following, list(b"0123456789:.,")) & (letters[:, : marks[0]] != ord(":")).all(axis=1)
+                within[start + rows] = np.round(digits @ _PLACE_VALUES[: len(places)]) * plain
+                letters[np.ix_(plain, places)] = ord("0")
+            same = (letters[1:] == letters[:-1]).all(axis=1) & (np.diff(rows) == 1)
+            new[start + rows[1:][same]] = False
+    return np.flatnonzero(new), within
+
+
+def _parse_each(cells: Sequence[str], order: str | None, notes: list[str]) -> tuple[np.ndarray, str]:
     rows, indices, clocks, offsets = [], [], [], []
     days: dict[str, int] = {}
     parsed: list[Day] = []
@@ -72,7 +127,7 @@ def parse_dates(cells: Sequence[str], order: str | None, notes: list[str]) -> tu
         if text not in days:
             day = _day(text)
             if day is None or (clock or 0) > _DAY_US:
-                raise CellError(row, "is not a date. Write it like 2024-03-31 14:30:00")
+                raise CellError(row, "is not a date. Write it like 2024-03-31 14:30:00, or give --dt")
             days[text] = len(parsed)
             parsed.append(day)
             first_rows.append(row)
@@ -81,7 +136,9 @@ def parse_dates(cells: Sequence[str], order: str | None, notes: list[str]) -> tu
         clocks.append(clock or 0)
         offsets.append(offset)
     dates = np.full(len(cells), np.datetime64("NaT"), "M8[us]")
-    dates[rows] = _calendar(parsed, first_rows, order, notes)[indices] + np.array(clocks, "m8[us]")
+    # The year 0050 is not 2050.
+    short_years = not any(re.search(r"(?<!\d)00\d\d(?!\d)", text) for text in days)
+    dates[rows] = _calendar(parsed, first_rows, order, short_years, notes)[indices] + np.array(clocks, "m8[us]")
     distinct = set(offsets)
     if len(distinct) <= 1:
         return dates, _spell_zone(next(iter(distinct), None))
@@ -100,7 +157,7 @@ def parse_clock(cells: Sequence[str], notes: list[str], past_midnight: bool) -> 
         if not is_missing(cell):
             parts = _split(cell)
             if parts is None or parts[0] or parts[1] is None:
-                raise CellError(row, "is not a time of day. Write it like 14:30:00")
+                raise CellError(row, "is not a time of day. Write it like 14:30:00, or give --dt")
             seconds[row] = parts[1] / 1e6
     known = np.flatnonzero(np.isfinite(seconds))
     short = bool(known.size) and cells[known[0]].count(":") == 1
@@ -194,11 +251,11 @@ def _day(text: str) -> Day | None:
     return (int(year), month, int(day)), ("ymd",)
 
 
-def _calendar(days: list[Day], rows: list[int], order: str | None, notes: list[str]) -> np.ndarray:
+def _calendar(days: list[Day], rows: list[int], order: str | None, short_years: bool, notes: list[str]) -> np.ndarray:
     """Read all days in one order: the one that the user gave, or the only one that fits them all."""
     open_days = [i for i, (_, orders) in enumerate(days) if len(orders) > 1]
     if not open_days:
-        dates = _read_days(days, rows, "ymd")
+        dates = _read_days(days, rows, "ymd", short_years)
         # "Jan-20" is a month and a year only if the month is what changes from row to row.
         if len(days) > 1 and days[0][1] == ("my",) and np.median(abs(np.diff(dates.astype(int)))) > 200 * _DAY_US:
             raise CellError(rows[0], "lacks a year in four digits. Write it like 2024-03-31, or give --dt")
@@ -207,11 +264,19 @@ def _calendar(days: list[Day], rows: list[int], order: str | None, notes: list[s
     readings, failures = {}, []
     for candidate in candidates:
         try:
-            readings[candidate] = _read_days(days, rows, candidate)
+            readings[candidate] = _read_days(days, rows, candidate, short_years)
         except CellError as error:
             failures.append(error)
     if not readings:
-        raise max(failures, key=lambda error: error.row)
+        failure = max(failures, key=lambda error: error.row)
+        for other in ("dmy", "mdy", "ymd"):
+            with suppress(CellError):
+                _read_days(days, rows, other, short_years)
+                failure = CellError(
+                    failure.row, f"is not a date in the order {candidates[0]}. Give --date-order {other}"
+                )
+                break
+        raise failure
     # Read as a year, the day of the month spreads a record over decades.
     if "ymd" in readings and any(np.ptp(other) < np.ptp(readings["ymd"]) for other in readings.values()):
         del readings["ymd"]
@@ -226,11 +291,11 @@ def _calendar(days: list[Day], rows: list[int], order: str | None, notes: list[s
     return dates
 
 
-def _read_days(days: list[Day], rows: list[int], order: str) -> np.ndarray:
+def _read_days(days: list[Day], rows: list[int], order: str, short_years: bool) -> np.ndarray:
     places = [order.index(part) for part in "ymd"]
     table = [[numbers[place] for place in places] if len(orders) > 1 else numbers for numbers, orders in days]
     year, month, day = np.array(table, dtype=np.int64).reshape(-1, 3).T
-    if (short := year < 100).any():
+    if short_years and (short := year < 100).any():
         # Two-digit years run on through 99 to 00, and the latest is no later than 2068.
         running = np.unwrap(year[short], period=100).astype(np.int64)
         year[short] = running + (2068 - running.max()) // 100 * 100
@@ -238,6 +303,7 @@ def _read_days(days: list[Day], rows: list[int], order: str) -> np.ndarray:
     dates = months.astype("M8[D]") + (day - 1)
     wrong = (month < 1) | (month > 12) | (year > 9999) | (dates.astype("M8[M]") != months)
     if wrong.any():
-        reason = f"is not a date in the order {order}. Correct it, or give another --date-order"
-        raise CellError(rows[int(wrong.argmax())], reason)
+        index = int(wrong.argmax())
+        reason = f" in the order {order}" * (len(days[index][1]) > 1)
+        raise CellError(rows[index], f"is not a date{reason}. Correct or delete that row, or give --dt")
     return dates.astype("M8[us]")

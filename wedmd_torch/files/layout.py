@@ -1,188 +1,129 @@
-"""Find the table in rows of text: skip titles and footers, and pick out the header and the unit row."""
+"""Lay a grid out as a table: its rows of data as columns, under their headings, with its settings."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from wedmd_torch.files.body import Pattern, drop_interruptions, find_body
 from wedmd_torch.files.cells import bare, is_missing, is_number, possible_marks
-from wedmd_torch.files.clock import time_unit
-from wedmd_torch.files.dates import date_kind
+from wedmd_torch.files.grid import JOINT, PROBED_CELLS, Grid, Row, cell_kind, column_kind, filled_width, spread
+from wedmd_torch.files.headings import Header, find_header
 from wedmd_torch.files.options import MAX_COLUMNS, MAX_TEXT_CELLS, Options, check_size
+from wedmd_torch.files.settings import read_settings
 from wedmd_torch.files.table import Column, Table, counted
 
-T = TypeVar("T")
-
-# The first cells of a row are enough to tell a heading from data.
-_PROBED_CELLS = 40
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[%‰°$€£].{0,3}|ts|rn|utc|gmt|units?|deg\w{0,5}|volts?|pp[mb]|rpm|psi|db|counts?|a\.u\.|"
-    r"(?:yy|dd|hh|mm)[ymdhs\W]+|met(?:er|re)s?|[kmcµun]?(?:m|g|s|v|a|n|w|j|l|k|pa|hz|rad|bar|mol|wh|ohm)[²³23]?"
-    r"(?:/\w{1,3}\^?[²³23]?)?|hpa|1/\w+"
-)
-
-
-@dataclass
-class Grid:
-    """The rows of a text file or a worksheet.
-
-    Attributes:
-        rows: Cells as text. Blank lines are not among them.
-        lines: Where each row stands in the file, counted from 1.
-        comments: The commented lines above the data, split like rows: one of them may be the header.
-        delimiter: What parted the cells: a character, a space for any white space, or empty.
-    """
-
-    rows: list[list[str]]
-    lines: list[int]
-    comments: list[list[str]] = field(default_factory=list)
-    delimiter: str = ""
-    row_word: str = "line"
-
-
-@lru_cache(maxsize=4096)
-def cell_kind(cell: str) -> str:
-    """Return empty, number, date, clock or text."""
-    if is_missing(cell):
-        return "empty"
-    return "number" if is_number(cell) else date_kind(cell) or "text"
-
-
-def spread(items: Sequence[T], count: int) -> Sequence[T]:
-    """Return about ``count`` items, evenly taken."""
-    return items[:: max(1, len(items) // count)]
+# Settings beside the data end within so many rows.
+_SIDE_ROWS = 60
 
 
 def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
     """Split a grid into headings and columns."""
-    missing = {token.strip().lower() for token in options.missing}
-    start, stop = _find_body(grid.rows, missing)
-    rows, lines = grid.rows[start:stop], grid.lines[start:stop]
-    width = Counter(map(_filled_width, spread(rows, 200))).most_common(1)[0][0]
-    above = [row for row in grid.rows[:start] if not all(map(is_missing, row))]
-    header, units = _find_header(above, grid, rows, width)
-    if not units and above[-2:] == [header, grid.rows[start - 1]] and any(map(is_number, above[-1])):
-        # Numbers under the header are data, even behind a spoilt first cell, which is reported later.
-        rows, lines = [above.pop(), *rows], [grid.lines[start - 1], *lines]
-    if not header and len(rows) == 1 and width > 3:
+    pattern = Pattern(grid.rows, options.spellings)
+    start, stop = find_body(grid.rows, pattern)
+    width = Counter(map(filled_width, spread(grid.rows[start:stop], 200))).most_common(1)[0][0]
+    header = find_header(grid, start, grid.rows[start:stop], width)
+    if not header.names:
+        # A lone date or count above the data is a title.
+        start = next(i for i in range(start, stop) if 2 * len(grid.rows[i]) > width or pattern.is_usual(grid.rows[i]))
+    while start and _is_spoilt(grid.rows[start - 1], header, grid.rows[: start - 1], width):
+        start -= 1
+    body = drop_interruptions(grid, range(start, stop), pattern, header, notes)
+    rows, lines, names = [grid.rows[i] for i in body], [grid.lines[i] for i in body], header.names
+    if not names and len(rows) == 1 and width > 3:
         notes.append("The file is a single row, which was read as one channel.")
         rows, lines, width = [[cell] for cell in rows[0][:width]], lines * width, 1
-    elif not header and _numbers_its_columns(rows):
-        header, rows, lines = rows[0], rows[1:], lines[1:]
+    elif not names and _numbers_its_columns(rows):
+        names, rows, lines = [""] * len(rows[0]), rows[1:], lines[1:]
         notes.append("The first row only counts the columns, and was taken for the header.")
-        header = [""] * len(header)
-    elif not header:
+    elif not names:
         notes.append("There is no header, so the columns are known by number.")
-    if (titles := len(above) - (header in above) - bool(units)) > 0:
-        notes.append(f"Skipped {counted(titles, 'title row')}.")
-    if footer := [row for row in grid.rows[stop:] if any(cell_kind(cell) != "empty" for cell in row)]:
-        notes.append(f"Skipped {counted(len(footer), 'row')} below the data, from {footer[0][0][:30]!r} on.")
-    if header in rows or (units and units in rows):
-        keep = [i for i, row in enumerate(rows) if row not in (header, units)]
-        notes.append(f"Skipped {counted(len(rows) - len(keep), 'repeated header row')}.")
-        rows, lines = [rows[i] for i in keep], [lines[i] for i in keep]
-    if len(header) == width - 1 and _is_counter([row[0] for row in rows[:20]], 1):
-        header = ["index", *header]  # R leaves its row numbers without a heading.
+    if titles := [row for row in grid.rows[:start] if row not in header.rows and not all(map(is_missing, row))]:
+        notes.append(f"Skipped {counted(len(titles), 'title row')}.")
+    if footer := [row for row in grid.rows[stop:] if not all(map(is_missing, row))]:
+        first = next(cell for cell in footer[0] if not is_missing(cell))
+        notes.append(f"Skipped {counted(len(footer), 'row')} below the data, from {first[:30]!r} on.")
+    if len(names) == width - 1 and _is_counter([row[0] for row in rows[:20]], 1):
+        names = ["index", *names]  # R leaves its row numbers without a heading.
     usual_length = Counter(map(len, spread(rows, 200))).most_common(1)[0][0]
-    width = len(header) or usual_length
+    width = len(names) or usual_length
     check_size(width, MAX_COLUMNS, "columns")
     check_size(width * len(rows), MAX_TEXT_CELLS, "cells")
-    rows = _even_out(rows, lines, width, min(width, usual_length), grid, notes)
+    stated = list(_stated(grid, start))
+    rows = _even_out(rows, lines, width, min(width, usual_length), bool(names), grid, notes)
+    headings = zip(names or [""] * width, header.units + [""] * width, zip(*rows, strict=True), strict=False)
     columns = [
-        Column(_heading(name), _column_kind(cells, missing), cells, _unit(unit))
-        for name, unit, cells in zip(
-            header or [""] * width, units + [""] * width, zip(*rows, strict=True), strict=False
+        part
+        for name, unit, cells in headings
+        for part in _components(
+            Column(_heading(name), column_kind(cells, options.spellings), cells, _unit(unit)), lines
         )
     ]
+    stated += _take_side_settings(columns, notes)
     mark = options.decimal or _usual_mark(columns, grid.delimiter)
     if mark == ",":
         notes.append("Numbers have decimal commas.")
-    return Table(columns, np.array(lines), notes, grid.row_word, mark)
+    return Table(columns, np.array(lines), notes, grid.row_word, mark, read_settings(stated, mark))
 
 
-def _filled_width(row: list[str]) -> int:
-    return next((length for length in range(len(row), 0, -1) if row[length - 1].strip()), 0)
+def _is_spoilt(row: Row, header: Header, above: list[Row], width: int) -> bool:
+    """Numbers under the header are data, even behind a spoilt first cell, which is reported later."""
+    under = bool(header.rows) and header.rows[0] in above and row not in header.rows
+    return under and any(re.fullmatch(r"[-+−\d.,eE ]*\d ?", cell) for cell in row[:width])
 
 
-def _find_body(rows: list[list[str]], missing: set[str]) -> tuple[int, int]:
-    """Return the first row of data, and the one past the last."""
-
-    def kinds(row: list[str]) -> list[str]:
-        return ["empty" if is_missing(cell, missing) else cell_kind(cell) for cell in row[:_PROBED_CELLS]]
-
-    def filled(row: list[str]) -> int:
-        return sum(bool(cell.strip()) for cell in row)
-
-    sample = [found for row in spread(rows, 200) if set(found := kinds(row)) - {"empty", "text"}]
-    if not sample:
-        raise ValueError("it holds no rows of numbers.")
-    patterns = Counter(
-        tuple(i for i, kind in enumerate(found) if kind == "text") for found in sample[len(sample) // 2 :]
-    )
-    labels = min(patterns, key=lambda pattern: (-patterns[pattern], len(pattern)))
-
-    def is_data(row: list[str]) -> bool:
-        found = [kind for i, kind in enumerate(kinds(row)) if i not in labels and kind != "empty"]
-        return bool(found) and found[0] != "text"
-
-    start = next(i for i, row in enumerate(rows) if is_data(row))
-    # A lone date or count among the titles is no data: a fuller row of words follows it.
-    widest = 0
-    for index, row in enumerate(rows[start : start + 30], start):
-        if is_data(row):
-            widest = max(widest, filled(row))
-        elif kinds(row).count("text") > max(widest, len(labels)):
-            following = next((i for i in range(index, len(rows)) if is_data(rows[i])), None)
-            if following is not None and filled(rows[following]) > widest:
-                start, widest = following, 0
-    stop = next(i for i in range(len(rows), 0, -1) if is_data(rows[i - 1]))
-    return start, stop
+def _stated(grid: Grid, start: int) -> Iterator[str]:
+    """Yield the lines above the data, and each word that stands over a number, with that number."""
+    yield from (comment.text for comment in grid.comments if comment.line < grid.lines[start])
+    above = grid.rows[max(0, start - 1000) : start]
+    for index, row in enumerate(above):
+        yield (grid.delimiter or "\t").join(row)
+        keys = above[index - 1] if index else []
+        if not any(map(is_number, keys)):
+            yield from (f"{key}\t{cell}" for key, cell in zip(keys, row, strict=False) if is_number(cell))
 
 
-def _find_header(above: list[list[str]], grid: Grid, rows: list[list[str]], width: int) -> tuple[list[str], list[str]]:
-    """Return the row of names and the row of units. Either may be empty."""
-    used = sum(any(row[i].strip() for row in spread(rows, 20) if i < len(row)) for i in range(width))
-
-    def could_be_header(row: list[str]) -> bool:
-        if grid.delimiter == " ":
-            return len(row) == width or (len(row) == width - 1 > 1 and rows[0][0].strip('"') == "1")
-        count = sum(bool(cell.strip()) for cell in row)
-        # Unquoted decimal commas double the cells under a header: it must be seen, for that to be refused.
-        if grid.delimiter == "," and row is above[-1] and count > 1 and not any(map(is_number, row)):
-            return True
-        return 2 * count > used or (len(row) >= width and not row[0].strip() and count >= used - 1)
-
-    candidates = [i for i, row in enumerate(above) if could_be_header(row)]
-    if not candidates:
-        commented = [[], *(row for row in grid.comments if len(row) == width)]
-        if len(commented) > 2 and _is_unit_row(commented[-1]):
-            return commented[-2], commented[-1]
-        return commented[-1], []
-    for index in candidates[::-1]:
-        following = above[index + 1] if index + 1 < len(above) else []
-        # Some loggers put a third row, such as "Avg", under names and units.
-        remark = index + 3 == len(above) and (index + 2 not in candidates or not above[-1][0].strip())
-        if (remark or index + 2 == len(above)) and _is_unit_row(following):
-            return above[index], following
-    worded = [i for i in candidates if "number" not in map(cell_kind, above[i][:_PROBED_CELLS])]
-    return above[worded[-1] if worded and worded[-1] >= candidates[-1] - 1 else candidates[-1]], []
+def _take_side_settings(columns: list[Column], notes: list[str]) -> list[str]:
+    """Mark the columns that hold settings beside the first rows of data, and return their lines."""
+    length = len(columns[0].cells)
+    top = min(_SIDE_ROWS, 3 * length // 4)
+    short = [not "".join(column.cells[top : top + _SIDE_ROWS]).strip() for column in columns]
+    lines, side = [], []
+    for index, column in enumerate(columns):
+        cells = [cell for cell in column.cells[:top] if cell.strip()] if short[index] else []
+        if cells and not "".join(column.cells[top:]).strip():
+            apart = not column.name or (index > 0 and columns[index - 1].kind == "empty")
+            if (apart and "text" in map(cell_kind, cells)) or (index > 0 and columns[index - 1] in side):
+                side.append(column)
+            elif len(cells) == 1 and length > 4:
+                lines.append(f"{column.name}\t{cells[0]}")
+    if side:
+        lines += map("\t".join, zip(*([column.name, *column.cells[:top]] for column in side), strict=True))
+        numbers = ", ".join(str(columns.index(column) + 1) for column in side)
+        notes.append(f"Settings stand beside the data, in column{'s' * (len(side) > 1)} {numbers}.")
+    for column in side:
+        column.kind = "settings"
+    return lines
 
 
-def _is_unit_row(row: list[str]) -> bool:
-    """Tell whether all cells are units, or at least the first is a short unit of time."""
-    cells = [cell.strip().lower() for cell in row if not is_missing(cell)]
-    if not cells:
-        return False
-    if cells[0] in ("s", "sec", "ms", "min", "h", "yr") or re.fullmatch(r"[(\[].*[)\]]", cells[0]):
-        return True
-    # "y" heads a column far more often than it means years.
-    return all(_UNIT.fullmatch(cell) or (time_unit(cell) and cell != "y") for cell in cells)
+def _components(column: Column, lines: list[int]) -> list[Column]:
+    """Split a column of vectors."""
+    size = max(cell.count(JOINT) for cell in spread(column.cells, 25)) + 1
+    if size == 1:
+        return [column]
+    rows = [
+        cell.split(JOINT) if JOINT in cell else [cell] * size if cell_kind(cell) != "number" else []
+        for cell in column.cells
+    ]
+    if wrong := [line for line, row in zip(lines, rows, strict=True) if len(row) != size]:
+        raise ValueError(f"line {wrong[0]} lacks a vector of {size} components. Correct or delete that line.")
+    return [
+        Column(column.name and f"{column.name}_{number}", "number", cells, column.unit, column.name)
+        for number, cells in enumerate(zip(*rows, strict=True), 1)
+    ]
 
 
 def _is_counter(cells: Sequence[str], first: int) -> bool:
@@ -206,8 +147,8 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
 
 
 def _even_out(
-    rows: list[list[str]], lines: list[int], width: int, usual: int, grid: Grid, notes: list[str]
-) -> list[list[str]]:
+    rows: list[Row], lines: list[int], width: int, usual: int, headed: bool, grid: Grid, notes: list[str]
+) -> list[Row]:
     """Give every row ``width`` cells, unless that could move a value into the wrong column."""
     short = []
     for index, row in enumerate(rows):
@@ -215,15 +156,19 @@ def _even_out(
             continue
         spills = any(cell_kind(cell) not in ("empty", "text") for cell in row[width:])
         if spills or (len(row) < usual and grid.delimiter == " "):
-            advice = {
-                ",": "If commas are decimal marks too, save the file with semicolons or tabs between cells. ",
-                " ": "Between spaces, an empty cell must be written, for example as NaN. ",
-            }.get(grid.delimiter, "")
+            alike = 2 * sum(len(other) == len(row) for other in rows) > len(rows)
+            if grid.delimiter == "," and spills and not any("." in cell for cell in row):
+                advice = "If commas are decimal marks too, save the file with semicolons or tabs between cells."
+            elif alike and headed:
+                advice = f"Name every column, or give --skip-rows {lines[0] - 1} to have them numbered."
+            elif spills:
+                advice = f"Correct or delete that {grid.row_word}."
+            else:
+                advice = "Between spaces, an empty cell must be written, for example as NaN."
             raise ValueError(
-                f"{grid.row_word} {lines[index]} has {counted(len(row), 'cell')} where {width} are expected. "
-                f"{advice}If a title was taken for the header, give --skip-rows."
+                f"{grid.row_word} {lines[index]} has {counted(len(row), 'cell')} where {width} are expected. {advice}"
             )
-        if len(row) < usual and grid.delimiter and _filled_width(row):
+        if len(row) < usual and grid.delimiter and filled_width(row):
             short.append(lines[index])
         rows[index] = row[:width] + [""] * (width - len(row))
     if short:
@@ -243,18 +188,9 @@ def _unit(cell: str) -> str:
     return "" if is_missing(cell) else cell.strip().strip("()[]")
 
 
-def _column_kind(cells: Sequence[str], missing: set[str]) -> str:
-    known = [cell for cell in spread(cells, 25) if not is_missing(cell, missing)]
-    known = known or [cell for cell in dict.fromkeys(cells) if not is_missing(cell, missing)][:25]
-    kinds = Counter(map(cell_kind, known))
-    # A column with some numbers is one of numbers, so that its other cells are reported, not passed over.
-    values = [kind for kind, count in kinds.most_common() if kind != "text" and 4 * count >= len(known)]
-    return values[0] if values else "text" if known else "empty"
-
-
 def _usual_mark(columns: list[Column], delimiter: str) -> str | None:
     """Return the decimal mark that the file's numbers show, or failing that, that its delimiter implies."""
-    samples = [spread(column.cells, 200) for column in columns[:_PROBED_CELLS] if column.kind == "number"]
+    samples = [spread(column.cells, 200) for column in columns[:PROBED_CELLS] if column.kind == "number"]
     shown = {mark for cells in samples for cell in cells if len(m := possible_marks(cell)) == 1 for mark in m}
     if shown:
         return shown.pop() if len(shown) == 1 else None

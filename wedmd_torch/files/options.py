@@ -6,6 +6,8 @@ import codecs
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 from wedmd_torch.files.clock import SECONDS, time_unit
 
@@ -15,6 +17,7 @@ MAX_SHEET_CELLS = 5_000_000
 MAX_ARRAY_BYTES = 2**30
 MAX_ARRAY_VALUES = 100_000_000
 MAX_COLUMNS = 20_000
+MAX_NODES = 50_000
 
 Choice = str | int | Sequence[str | int] | None
 
@@ -35,6 +38,7 @@ class Options:
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
         decimal: ``"."`` or ``","``.
         missing: Further spellings of an empty cell.
+        keep_codes: Read a number such as 99 or -999 as a value, even if it looks like a code for empty.
         encoding: The encoding of a text file without a byte-order mark.
         sheet: The worksheet, by name or number.
         skip_rows: Lines to ignore at the top.
@@ -54,6 +58,7 @@ class Options:
     sheet: str | int | None = None
     skip_rows: int = 0
     sort_times: bool = False
+    keep_codes: bool = False
 
     def __post_init__(self) -> None:
         if self.dt is not None and not 0 < self.dt < math.inf:
@@ -74,6 +79,12 @@ class Options:
             except LookupError:
                 raise ValueError(f"--encoding {self.encoding!r} is unknown. Try utf-8 or cp1252.") from None
 
+    @property
+    def spellings(self) -> set[str]:
+        """The further spellings of empty, as they are compared. A single one may be given without a list."""
+        tokens = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        return {str(token).strip().lower() for token in tokens}
+
 
 def is_none(choice: Choice) -> bool:
     """Tell whether the user switched a role off with the word ``none``."""
@@ -87,3 +98,12 @@ def check_size(size: int, limit: int, what: str) -> None:
             f"it holds {size:,} {what}, and the limit is {limit:,}. Thin or split it, or load it yourself "
             "and call wedmd_torch.fit."
         )
+
+
+def optional(module: str, formats: str) -> Any:
+    """Import a library that only some formats need."""
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise ValueError(f"it is {formats}, which needs {package}. Install that with: pip install {package}") from None

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from wedmd_torch.files.cells import printable
 from wedmd_torch.files.clock import SECONDS, Clock
 from wedmd_torch.files.dates import zone_offset
 from wedmd_torch.files.formats import read_table
 from wedmd_torch.files.options import Options
 from wedmd_torch.files.roles import Content, read_content
-from wedmd_torch.files.table import counted, fold, listed, printable, shortened
-from wedmd_torch.files.timing import Stamps
+from wedmd_torch.files.stamps import Stamps
+from wedmd_torch.files.table import counted, fold, listed, shortened
 
 PathLike = str | os.PathLike[str]
 
@@ -79,7 +80,7 @@ def read_recording(
     default_dt: float = 1.0,
     **choices: Any,
 ) -> Recording:
-    """Read CSV, TSV, text, xlsx, npy, npz or mat files. Each file holds one or more trajectories.
+    """Read text, xlsx, NumPy, MATLAB, Parquet, HDF5, netCDF or wav files, each of one or more trajectories.
 
     Args:
         paths: One file or several with the same channels.

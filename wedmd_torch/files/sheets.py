@@ -7,7 +7,7 @@ import warnings
 from datetime import timedelta
 from typing import IO, Any
 
-from wedmd_torch.files.layout import Grid, cell_kind
+from wedmd_torch.files.grid import Grid, cell_kind
 from wedmd_torch.files.options import MAX_SHEET_CELLS, Options, check_size
 from wedmd_torch.files.table import fold, shortened
 

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from wedmd_torch.files.cells import CellError, find_sentinels, parse_numbers
+from wedmd_torch.files.cells import CellError, parse_numbers, printable, quoted
 from wedmd_torch.files.clock import time_unit
+from wedmd_torch.files.codes import find_codes
 from wedmd_torch.files.options import MAX_COLUMNS, Choice, Options, check_size
+from wedmd_torch.files.settings import Settings
 
 _UNIT_IN_NAME = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\]|/ ?([^/]+(?:/\w+)?)| in (\S+))")
 
@@ -22,8 +24,9 @@ _UNIT_IN_NAME = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\]|/ ?([^/]+(?:/\w+)?)| in
 class Column:
     """One column, as text or as an array.
 
-    ``kind`` is number, date, clock (a time of day), text or empty. The columns of a 2-D array share its
-    name as their ``group``. A column without a heading is called by its number, and is not ``named``.
+    ``kind`` is number, date, clock (a time of day), text, settings or empty. The columns of a 2-D array
+    share its name as their ``group``. A column without a heading is called by its number, and is not ``named``.
+    ``zone`` is the offset from UTC of an array of dates.
     """
 
     name: str
@@ -32,12 +35,19 @@ class Column:
     unit: str = ""
     group: str = ""
     named: bool = True
+    zone: str = ""
+    parsed: np.ndarray | None = None
 
     @property
     def stem(self) -> str:
         """The name without its unit, folded for comparison: ``time`` for ``Time [s]``."""
-        match = _UNIT_IN_NAME.fullmatch(self.name)
-        return fold(match[1] if match else self.name)
+        return stem(self.name)
+
+    @property
+    def key(self) -> str:
+        """The stem by which the role is told: without the path of a variable, or the number of a repeated name."""
+        name = self.name.rpartition(".")[2] if self.name == self.group else self.name
+        return stem(re.sub(r" #\d+$|(?<=\w) ?#$", "", name))
 
     @property
     def time_unit(self) -> str | None:
@@ -61,7 +71,7 @@ class Table:
         notes: What the reader understood so far.
         row_word: What the format calls a row.
         usual_mark: The decimal mark that the file shows, if any.
-        dt: The sampling step, if the file states one.
+        settings: The sampling step and the like, if the file states them.
         trajectory: The trajectory column, if the format fixes it.
         inputs: The control inputs, if the format fixes them.
         optional: Columns that are channels only when chosen by name.
@@ -72,7 +82,7 @@ class Table:
     notes: list[str]
     row_word: str = "line"
     usual_mark: str | None = None
-    dt: float | None = None
+    settings: Settings = field(default_factory=Settings)
     trajectory: Column | None = None
     inputs: list[Column] = field(default_factory=list)
     optional: list[Column] = field(default_factory=list)
@@ -104,35 +114,49 @@ class Table:
             raise ValueError(f"{self.place(error.row)}, column {column.name!r}: {cell!r} {error}.") from None
 
     def numbers(self, column: Column, options: Options) -> np.ndarray:
-        """Read a column as float64, with NaN for empty cells."""
+        """Read a column as float64, with NaN for empty cells. The array is shared: do not write to it."""
+        if column.parsed is not None:
+            return column.parsed
         with self.reading(column):
-            missing = {token.strip().lower() for token in options.missing}
             if isinstance(column.cells, np.ndarray) and column.cells.dtype.kind in "biuf":
-                values = column.cells.astype(float)
+                values = column.cells.astype(float, copy=False)
             else:
                 cells = list(map(str, column.cells))
-                values, unit = parse_numbers(cells, options.decimal, self.usual_mark, missing)
+                values, unit = parse_numbers(cells, options.decimal, self.usual_mark, options.spellings)
                 column.unit = column.unit or unit
-            for token in missing:
+            for token in options.spellings:
                 if re.fullmatch(r"[+-]?(\d+\.?\d*(e[+-]?\d+)?|inf)", token):
-                    values[values == float(token)] = np.nan
+                    values = np.where(values == float(token), np.nan, values)
             if (infinite := np.isinf(values)).any():
-                row = int(infinite.argmax())
-                raise CellError(row, f"is infinite. If it means no value, give --missing={values[row]}")
+                flags = " ".join(f"--missing={value}" for value in np.unique(values[infinite]))
+                raise CellError(int(infinite.argmax()), f"is infinite. If it means no value, give {flags}")
+        column.parsed = values
         return values
 
     def measurements(self, column: Column, options: Options) -> np.ndarray:
-        """Read a column as ``numbers`` does, and also take a logger's -999 for empty."""
+        """Read a column as ``numbers`` does, and also take a logger's codes, such as -999, for empty."""
         values = self.numbers(column, options)
-        if isinstance(column.cells, np.ndarray):
+        if options.keep_codes:
             return values
-        if (sentinels := find_sentinels(values)).any():
+
+        def blank(codes: list[float], reason: str) -> np.ndarray:
+            if not codes or not (found := np.isin(values, codes)).any():
+                return values
             self.notes.append(
-                f"In {column.name!r}, {values[sentinels][0]:g} lies far from all other values, and was "
-                f"read as empty ({counted(sentinels.sum(), 'cell')})."
+                f"In {column.name!r}, {' and '.join(f'{code:.7g}' for code in np.unique(values[found]))} {reason}, "
+                f"and was read as empty ({counted(found.sum(), 'cell')}). If it is a reading, give --keep-codes."
             )
-            values[sentinels] = np.nan
-        return values
+            return np.where(found, np.nan, values)
+
+        values = blank(self.settings.codes, "is the header's code for no value")
+        codes, doubts = find_codes(values)
+        for value in doubts:
+            self.notes.append(
+                f"In {column.name!r}, {value:.7g} stands apart from all other values, and was kept. "
+                f"If it means no value, give --missing={str(value).removesuffix('.0')}."
+            )
+        alone = bool(codes) and np.nanmin(values) == np.nanmax(values)
+        return blank(codes, "is the only value" if alone else "stands apart from all other values")
 
     def choose(self, choice: Choice, flag: str) -> list[Column]:
         """Find the columns that the user gave with ``flag``: names, numbers from 1, or ranges such as 2-5."""
@@ -178,15 +202,15 @@ class Table:
         raise ValueError(f"there is no column {item!r} for {flag}. The columns are {shortened(numbered, 12)}.")
 
 
-def printable(text: str) -> str:
-    """Drop the control characters that could steer a terminal, and tidy the spaces."""
-    text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]", "", unicodedata.normalize("NFC", text))
-    return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
-
-
 def fold(name: str) -> str:
     """Reduce a name to what is compared. The apostrophe is the one that guards a formula in our CSV."""
     return unicodedata.normalize("NFKC", printable(name)).lstrip("'").casefold()
+
+
+def stem(name: str) -> str:
+    """Fold a heading, and drop its unit."""
+    match = _UNIT_IN_NAME.fullmatch(name.strip()[:300])
+    return fold(match[1] if match else name)
 
 
 def counted(count: Any, noun: str) -> str:
@@ -202,3 +226,9 @@ def shortened(items: Sequence[str], limit: int = 6) -> str:
 def listed(columns: Sequence[Column]) -> str:
     """Name the first few columns."""
     return shortened([repr(column.name) for column in columns])
+
+
+def spelled(flag: str, *columns: Column) -> str:
+    """Spell a flag with its columns, ready to be pasted into a command."""
+    names = ",".join(column.name for column in columns)
+    return f"{flag}{'=' if names.startswith('-') else ' '}{quoted(names)}"

@@ -1,93 +1,112 @@
-"""Delimited text: find its encoding and its delimiter, and split it into cells."""
+"""Delimited text: find its delimiter, and split its lines into cells."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 
 from wedmd_torch.files.cells import is_number
-from wedmd_torch.files.layout import Grid, cell_kind, spread
+from wedmd_torch.files.grid import JOINT, Comment, Grid, cell_kind, spread
 from wedmd_torch.files.options import MAX_TEXT_CELLS, Options, check_size
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces", "": ""}
-_COMMENT = re.compile(r"\s*(?:#+(?!N/?[AV]\b|[A-Z/0]+!)|%+|//)(?![,;#%]|\t\w+\t)\s*")
+_COMMENT = re.compile(
+    r"\s*(?:(?:#+(?!N/?[AV]\b|[A-Z/0]+!)|%+|//)(?![,;#%]|\t\w+\t)|[@*!]+ *(?=[A-Za-z])(?!\w+[,;\t]))\s*"
+)
 _RULE = re.compile(r"[-=_|+:\s]*[-=_]{5}[-=_|+:\s]*|[-|:\s]*\|\s*:?---[-|:\s]*")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [AaPp][Mm]\b)?)')
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_COMPONENT = re.compile(r"[-+]?(?:\d[\d.,]*|\.\d+|nan|inf)(?:e[-+]?\d+)?", re.IGNORECASE)
+# The header is sought among so many lines.
+_TOP = 1000
 
 
-def read_grid(data: bytes, options: Options, notes: list[str]) -> Grid:
-    """Split the bytes of a text file into rows of cells."""
-    text = _decode(data, options.encoding, notes)
-    check_size(max(text.count(sign) for sign in "\t;|\n\r"), MAX_TEXT_CELLS, "cells")
-    lines = re.split(r"\r*\n\r?(?!\n)|\r*\n|[\r\x85\u2028\u2029]", text)
+def holds_cells(line: str) -> bool:
+    """Tell whether a line is neither blank, nor a comment, nor a rule."""
+    if line[:1].isdigit():
+        return True
+    return bool(line.strip()) and not _COMMENT.match(line) and not (len(line) < 2000 and _RULE.fullmatch(line))
+
+
+def read_grid(lines: list[str], numbers: Sequence[int], options: Options, notes: list[str]) -> Grid:
+    """Split the lines of a text file, which have the given numbers, into rows of cells."""
     kept: list[str] = []
-    numbers, comments, delimiter = [], [], None
-    for number, line in enumerate(lines[options.skip_rows :], options.skip_rows + 1):
-        if line[:1].isdigit():
-            pass
-        elif not kept and (hint := re.fullmatch(r'"?sep=(.)"?[,;]*', line, re.IGNORECASE)):
+    places, remarks, delimiter = [], [], None
+    for place, line in enumerate(lines[options.skip_rows :], options.skip_rows):
+        if not kept and (hint := re.fullmatch(r'"?sep=(.)"?[,;]*', line, re.IGNORECASE)):
             delimiter = hint[1]
-            continue
-        elif comment := _COMMENT.match(line):
-            if len(kept) < 5:
-                comments.append(line[comment.end() :])
-            continue
-        elif not line.strip() or (len(line) < 2000 and _RULE.fullmatch(line)):
-            continue
-        numbers.append(number)
-        kept.append(line)
+        elif holds_cells(line):
+            places.append(place)
+            kept.append(line)
+        elif len(kept) < _TOP and (comment := _COMMENT.match(line)):
+            remarks.append((numbers[place], line[comment.end() :][:100_000]))
     if not kept:
-        raise ValueError("it is empty." if not text.strip() else "it holds no rows of numbers.")
+        raise ValueError("it holds no rows of numbers." if "".join(lines).strip() else "it is empty.")
+    sample = _sample(kept)
+    if vectors := 2 * sum(map(_holds_vector, sample)) > len(sample):
+        kept = list(map(_join_vectors, kept))
+        sample = _sample(kept)
     if delimiter is None:
-        delimiter = _find_delimiter(kept, options.decimal)
-    if delimiter == ",":
-        check_size(text.count(","), MAX_TEXT_CELLS, "cells")
+        delimiter = _find_delimiter(kept, sample, options.decimal)
     if delimiter:
         notes.append(f"Cells are parted by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
+    model = _split((sample or kept)[len(sample) // 2], delimiter)
+    check_size(len(model) * len(kept), MAX_TEXT_CELLS, "cells")
+    starts = [numbers[place] for place in places]
     if delimiter == " ":
-        model = _split(spread(kept, 2)[-1 if len(kept) < 4 else 1], " ")
-        check_size(len(model) * len(kept), MAX_TEXT_CELLS, "cells")
-        rows = [_split_heading(line, model) if i < 200 else _split(line, " ") for i, line in enumerate(kept)]
-        grid = Grid(rows, numbers, [_split_heading(line, model) for line in comments], " ")
+        rows = [_split_heading(line, model) if line.lstrip()[0].isalpha() else _split(line, " ") for line in kept]
+        comments = [Comment(number, text, _split_heading(text, model)) for number, text in remarks[-_TOP:]]
     else:
-        grid = Grid(*_split_all(kept, numbers, delimiter), [_split(c, delimiter) for c in comments], delimiter)
-    rows = grid.rows
+        rows, starts = _split_all(kept, starts, delimiter)
+        comments = [Comment(number, text, _split(text, delimiter)) for number, text in remarks[-_TOP:]]
+    grid = Grid(rows, starts, comments, delimiter)
+    if vectors:
+        _open_vectors(grid, model)
     if lines[-1].strip() and len(rows) > 3 and len(rows[-1]) < min(map(len, rows[-4:-1])):
         notes.append(f"The file breaks off in line {grid.lines.pop()}, which was left out.")
         rows.pop()
-    if not delimiter and 0 < numbers[-1] - numbers[len(numbers) > 1] + 2 - len(numbers) < len(numbers) - 2:
+    if not delimiter and 0 < places[-1] - places[len(places) > 1] + 2 - len(places) < len(places) - 2:
         notes.append("Blank lines were skipped. Where one stands for a missing sample, write NaN in it.")
     return grid
 
 
-def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    head = data[:4000].rstrip(b"\0")
-    if encoding is None and 3 * head.count(0) > len(head) > 0:
-        # Digits leave every other byte of UTF-16 zero, and three in four of UTF-32.
-        bits = 32 if 3 * head.count(0) > 2 * len(head) else 16
-        encoding = f"utf-{bits}-{'le' if head[:: bits // 8].count(0) < len(head) / bits * 4 else 'be'}"
-    try:
-        text = data.decode(encoding or "utf-8")
-        if encoding not in (None, "utf-8"):
-            notes.append(f"The text is {encoding}.")
-    except UnicodeError as error:
-        if encoding is not None:
-            raise ValueError(f"it is not valid {encoding} ({error}). Save it again as UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
-        notes.append("The text is not UTF-8, and was read as cp1252. If names look wrong, give --encoding.")
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x1a]", text[:4000])) > 20:
-        raise ValueError("it is neither text nor an xlsx, npy, npz or mat file. Export it as CSV.")
-    return text
+def _sample(lines: list[str]) -> list[str]:
+    """Take lines of data. Settings may outnumber them, but hold fewer of the digits."""
+    sample = spread(lines[len(lines) // 2 :], 60)
+    counts = [len(re.findall(r"\d", line[:2000])) for line in sample]
+    usual = sum(count**2 for count in counts) / max(1, sum(counts))
+    return [line for line, count in zip(sample, counts, strict=True) if 3 * count > usual]
+
+
+def _components(text: str) -> list[str]:
+    """Return the numbers between a pair of brackets, if there are several and nothing else."""
+    separator = ";" if ";" in text else r",?\s+" if re.search(r"\S\s+\S", text) else ","
+    parts = [part.strip() for part in re.split(separator, text.strip())]
+    return parts if len(parts) > 1 and all(_COMPONENT.fullmatch(part.partition(JOINT)[0]) for part in parts) else []
+
+
+def _holds_vector(line: str) -> bool:
+    # Accountants write a negative number as (1,234.5).
+    return any(_components(match[1]) and not is_number(match[0]) for match in _BRACKETS.finditer(line[:2000]))
+
+
+def _join_vectors(line: str) -> str:
+    for _ in range(2):  # Vectors may be grouped in a further pair of brackets.
+        line = _BRACKETS.sub(lambda match: JOINT.join(_components(match[1])) or match[0], line)
+    return line
+
+
+def _open_vectors(grid: Grid, model: list[str]) -> None:
+    """Give each component a cell of its own, if the header names each. Else a name covers a whole vector."""
+    width = sum(cell.count(JOINT) + 1 for cell in model)
+    headings = [row for row in [*grid.rows[:_TOP], *(comment.cells for comment in grid.comments)] if len(row) == width]
+    if headings := [row for row in headings if all(cell_kind(cell) == "text" for cell in row)]:
+        grid.rows[:] = [[part for cell in row for part in cell.split(JOINT)] for row in grid.rows]
+        for row in [*(row for row in grid.rows[:_TOP] if row in headings), *headings]:
+            row[:] = [cell.strip("()") if cell.count("(") != cell.count(")") else cell for cell in row]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -116,7 +135,7 @@ def _split_all(lines: list[str], numbers: list[int], delimiter: str) -> tuple[li
             done = reader.line_num
     except csv.Error:
         raise ValueError(
-            f"line {numbers[done]} opens a quote that it does not close, or holds an overlong cell."
+            f"line {numbers[done]} opens a quote that it does not close, or holds an overlong cell. Correct that line."
         ) from None
     return rows, starts
 
@@ -135,9 +154,8 @@ def _split_heading(line: str, model: list[str]) -> list[str]:
     return next((reading for reading in readings if len(reading) == len(model)), words)
 
 
-def _find_delimiter(lines: list[str], decimal: str | None) -> str:
+def _find_delimiter(lines: list[str], sample: list[str], decimal: str | None) -> str:
     """Take the delimiter that turns the largest share of the cells into numbers and dates."""
-    sample = [line for line in spread(lines[len(lines) // 2 :], 60) if re.search(r"\d", line)]
     scores = {}
     for delimiter in _DELIMITERS:
         rows = [_split(line[:2000], delimiter) for line in sample]
