@@ -75,7 +75,8 @@ def srun(words, folder):
     with started(["wedmd_torch", *words], folder, SLURM_PROCID="1") as second:
         status = main(words)
         printed = second.communicate(timeout=300)[0]
-    return [status, second.returncode], printed
+    # Older builds of torch announce each connection.
+    return [status, second.returncode], "".join(line for line in printed.splitlines() if not line.startswith("[Gloo]"))
 
 
 def test_two_torchrun_nodes_without_a_shared_disk_resume_to_the_weights_of_one_process(alone, tmp_path):
