@@ -19,6 +19,7 @@ from ..weak.windows import OVERLAP, Windows
 
 MOST_VALUES = 1 << 21
 MOST_SEGMENTS = 512
+END_SAMPLES = 512
 PIECE_VALUES = 1 << 20
 
 
@@ -31,6 +32,7 @@ class WeakSamples:
         step: that time.
         spread: the standard deviation of a test function seen as a density, in rows.
         windows: those of the fit.
+        starts, ends: ``(S, r)``, the observables at the first sample of each segment, and ``(·, r)`` at their last few.
     """
 
     G: Tensor
@@ -39,6 +41,8 @@ class WeakSamples:
     step: float
     spread: float
     windows: Windows
+    starts: Tensor
+    ends: Tensor
 
     @classmethod
     def of(cls, record: Record, lift: Lift, windows: Windows, operator: Operator) -> "WeakSamples":
@@ -59,7 +63,16 @@ class WeakSamples:
                 parts.append(torch.stack([G[..., :size] @ basis, D @ basis + G[..., size:] @ gains]))
                 numbers.append(numbers[0].new_full(G.shape[1:2], number))
         G, D = torch.cat(parts, 2)
-        return cls(G, D, torch.cat(numbers), windows.stride * record.dt, windows.spread / windows.stride, windows)
+        last = lift.span + max(1, END_SAMPLES // max(1, len(usable)))
+        edges = [
+            [s.cut(0, s.offset + lift.span) for s in usable],
+            [s.cut(s.end - min(last, lift.span + len(s) // 2), s.end) for s in usable],
+        ]
+        starts, ends = (
+            torch.cat([basis[:0], *(lift.observables(lift.of(part).z) @ basis for part in cuts)]) for cuts in edges
+        )
+        step, spread = windows.stride * record.dt, windows.spread / windows.stride
+        return cls(G, D, torch.cat(numbers), step, spread, windows, starts, ends)
 
     @property
     def independent(self) -> float:
@@ -68,8 +81,9 @@ class WeakSamples:
 
     def combined(self, vectors: Tensor) -> "WeakSamples":
         """The equations of the observables ``s @ vectors``, for complex ``vectors`` ``(r, q)``."""
-        G, D = (torch.complex(rows @ vectors.real, rows @ vectors.imag) for rows in (self.G, self.D))
-        return replace(self, G=G, D=D)
+        parts = self.G, self.D, self.starts, self.ends
+        G, D, starts, ends = (torch.complex(rows @ vectors.real, rows @ vectors.imag) for rows in parts)
+        return replace(self, G=G, D=D, starts=starts, ends=ends)
 
     def tuned(self, frequencies: Tensor) -> "WeakSamples":
         """Each column turned back at its angular frequency ``(r,)``, so that ``smoothed`` passes a band around it."""
@@ -91,9 +105,8 @@ class WeakSamples:
             return torch.view_as_complex(mean(torch.view_as_real(rows).flatten(-2)).unflatten(-1, (-1, 2)).contiguous())
 
         spread = math.hypot(self.spread, bump.spread) / bump.stride
-        return WeakSamples(
-            mean(self.G), mean(self.D), first[first == last], self.step * bump.stride, spread, self.windows
-        )
+        segment, step = first[first == last], self.step * bump.stride
+        return replace(self, G=mean(self.G), D=mean(self.D), segment=segment, step=step, spread=spread)
 
 
 def _split_rows(lift: Lift, windows: Windows, segment: Segment) -> tuple[Tensor, Tensor]:

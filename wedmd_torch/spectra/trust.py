@@ -15,7 +15,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import torch
-from scipy.special import chdtri, stdtrit
+from scipy.special import fdtri, stdtrit
 from torch import Tensor
 
 from .bounds import Bounds
@@ -146,10 +146,9 @@ class Evidence:
     @property
     def _rings_down(self) -> Tensor:
         """Whether a fading φ starts far above its later level. It may be gone before it can predict itself."""
-        segment, power = self.bounds.samples.segment, _power(self.bounds.modes.G[0])
-        starts = power[segment.diff(prepend=segment.new_full((1,), -1)) > 0]
-        critical = chdtri(max(1, len(starts)), SIGNIFICANCE**2)
-        return (starts.sum(0) > critical * power.mean(0)) & (self._eigenvalues.real < 0)
+        starts, ends = _power(self.bounds.modes.starts), _power(self.bounds.modes.ends)
+        critical = fdtri(len(starts), max(1.0, len(ends) / self.span), 1 - SIGNIFICANCE**2)
+        return (starts.mean(0) > critical * ends.mean(0)) & (self._eigenvalues.real < 0)
 
     @cached_property
     def _is_noise_driven(self) -> Tensor:
