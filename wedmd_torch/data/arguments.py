@@ -42,10 +42,12 @@ def parse(
     name: str = "y",
     time_name: str = "t",
     epoch: int | None = None,
+    differentiable: bool = False,
 ) -> Parsed:
     """Check samples ``y`` with their times ``t`` and inputs ``u``, and put them on a grid of step ``dt``.
 
-    Either of ``dt`` and ``t`` may be None. A table's ``t`` may name one of its columns.
+    Either of ``dt`` and ``t`` may be None. A table's ``t`` may name one of its columns. Only a ``differentiable``
+    record keeps the graphs of ``y`` and ``u``.
     """
     listed = is_list_of_arrays(y)
     tables, ignored = list(y) if listed else [y], []
@@ -66,6 +68,8 @@ def parse(
     dtype = torch.float64 if any(part.dtype == torch.float64 for part in values) else torch.float32
     values = [part.to(double_device(device)) for part in values]
     inputs, input_names = _inputs(u, values)
+    if not differentiable:
+        values, inputs = ([part.detach() for part in parts] for parts in (values, inputs))
     clocks, epoch = _clocks(time_name, t, values, epoch)
     trajectories = [Trajectory(y, u, *clock) for y, u, clock in zip(values, inputs, clocks, strict=True)]
     record, notes = evenly_sampled(trajectories, None if dt is None else positive("dt", dt))
@@ -133,7 +137,7 @@ def _column_names(tables: Sequence[Any], name: str) -> list[str] | None:
 
 def _trajectories(name: str, tables: Sequence[Any], listed: bool) -> tuple[list[Tensor], bool]:
     """One ``(T, d)`` tensor for each trajectory, and whether they came as a batch."""
-    arrays = [as_tensor(name, table).detach() for table in tables]
+    arrays = [as_tensor(name, table) for table in tables]
     for array in arrays:
         if not 1 <= array.ndim <= (2 if listed else 3):
             raise ValueError(

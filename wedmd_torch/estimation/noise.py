@@ -9,6 +9,7 @@ The smooth part of a signal leaves no trace in the first, and is fitted away in 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -45,6 +46,24 @@ class Roughness:
         """Measure the states z of the last ``samples`` samples."""
         segments = record.latest(samples, lift.span + 4 * DIFFERENCE_ORDER).segments
         return cls.of([lift.of(segment).z for segment in segments if len(segment) > lift.span])
+
+    @classmethod
+    def around(cls, record: Record, lift: Lift, windows: Windows, drift: Tensor) -> "Roughness":
+        """Measure what a fitted ``drift`` ``(F, n)`` leaves of the states z."""
+        if not windows.is_stepped:
+            return cls.of_record(record, lift)
+        segments = record.latest(1 << 15, lift.span + 4 * DIFFERENCE_ORDER).segments
+        signals = [lift.of(segment) for segment in segments if len(segment) > lift.span]
+        return cls.of([unexplained(z, w, lambda z, w: lift.regressors(z, w) @ drift, windows) for _, z, w in signals])
+
+
+def unexplained(x: Tensor, w: Tensor, field: Callable[[Tensor, Tensor], Tensor], windows: Windows) -> Tensor:
+    """States ``(..., T, n)`` less the steps that ``field`` gave them, where those would pass for noise."""
+    if not windows.is_stepped:
+        return x
+    rates = field(x[..., :-1, :], w[:-1])
+    rates = rates if windows.is_discrete else (rates + field(x[..., 1:, :], w[:-1])) / 2
+    return x - windows.dt * torch.nn.functional.pad(rates, (0, 0, 1, 0)).cumsum(-2)
 
 
 @dataclass(frozen=True)

@@ -87,9 +87,9 @@ class Candidate:
         if self.lift.span > 1:
             return operator
         residual = operator.state_residual.reshape(-1, *operator.state_residual.shape[-2:]).mean(0)
-        noise = Noise.separate(
-            Roughness.of_record(record, self.lift), residual, self.windows, float(equations.count.mean())
-        )
+        drift = operator.drift.reshape(-1, *operator.drift.shape[-2:]).mean(0)
+        roughness = Roughness.around(record, self.lift, self.windows, drift)
+        noise = Noise.separate(roughness, residual, self.windows, float(equations.count.mean()))
         return operator.unblurred(blur(dictionary, noise.measurement.diagonal()), self.lift.bilinear)
 
     def kept_modes(self, spectrum: Spectrum, operator: Operator, record: Record) -> Tensor:

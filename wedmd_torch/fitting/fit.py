@@ -39,6 +39,7 @@ from .search.families.maps import is_linear_plant
 from .search.folds import Folds
 from .search.sequence import search
 from .search.validation import Validation
+from .second_opinion import SecondOpinion, is_asked_for
 
 PERIODS_AHEAD = 10
 MOST_REFITS = 6
@@ -148,10 +149,11 @@ def fit(
         hold, shown = likeliest_hold(retained(data.record, units, 1))
         options = replace(options, hold=hold, hold_was_open=True)
     report = progress or (lambda stage, done: None)
-    fitted, summary = (_fit_as_told if options.is_complete else _fit_by_search)(data, units, options, report)
+    as_told = options.is_complete and not is_asked_for(options)
+    fitted, summary = (_fit_as_told if as_told else _fit_by_search)(data, units, options, report)
     if options.hold_was_open:
         fitted = _with_settled_hold(fitted)
-        verdict.on_hold(summary, fitted, shown or fitted.windows.is_discrete)
+        verdict.on_hold(summary, fitted, shown or (fitted.windows.is_discrete and fitted.windows.hold != "smooth"))
     verdict.on_inputs(summary, fitted, input_names)
     summary["notes"] = data.notes + notes + summary["notes"]
     report("done", 1.0)
@@ -170,7 +172,7 @@ def _fit_as_told(data: Parsed, units: Units, options: Options, progress: Progres
     if options.estimator == "least_squares" and verdict.may_be_biased(fitted):
         noise = ProcessNoise.find(record, options.hold)
     verdict.on_estimator(summary, fitted, options, noise)
-    return fitted, summary
+    return SecondOpinion(data.record, units, options).on(fitted, summary)
 
 
 def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progress) -> tuple[Fitted, dict[str, Any]]:
@@ -196,6 +198,10 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
     validation, trials = None, []
     if folds is not None:
         validation = Validation(folds, units, options.horizon is not None, rules.tolerance, pilot.samples)
+    opinion = SecondOpinion(data.record, units, replace(options, hold=hold), validation)
+    if is_asked_for(options):
+        return opinion.as_asked()
+    if validation is not None:
         replaceable = options.dictionary is None and options.allows(Modal) and not options.delays
         trials = search(
             Contest(pilot, rules, validation),
@@ -222,7 +228,8 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
         verdict.on_validation(summary, validation, trial, options, kind, rules.is_causal)
     exact = validation is not None and bool(trials) and validation.is_exact(trial)
     verdict.on_estimator(summary, fitted, options, None if exact else rules.process_noise)
-    return fitted, summary
+    progress("checking the spectrum", 0.95)
+    return (fitted, summary) if kind else opinion.on(fitted, summary, trial if trials else None)
 
 
 def _with_settled_hold(fitted: Fitted) -> Fitted:

@@ -7,6 +7,7 @@ import torch
 from ..data.record import Record
 from ..estimation.noise import Roughness, drift_echo, process_excess
 from ..forecasters.base import Forecaster, Request
+from ..forecasters.engine import Engine
 from ..forecasters.fitted import Fitted
 from ..forecasters.forcing import GivenInputs
 from ..forecasters.timeline import recent
@@ -51,7 +52,7 @@ def may_be_biased(fitted: Fitted) -> bool:
     if not fitted.lift.embedding.is_identity:
         return True
     record = fitted.record
-    roughness = Roughness.of_record(record, fitted.lift, 1 << 12)
+    roughness = Roughness.around(record.latest(1 << 12, 48), fitted.lift, fitted.windows, fitted.operator.drift)
     process = process_excess(roughness, fitted.operator.state_residual, fitted.windows, fitted.fitted_windows)
     if not bool(process.any()):
         return False
@@ -95,7 +96,8 @@ def on_inputs(summary: dict[str, Any], fitted: Fitted, names: list[str]) -> None
         return
     used = names if inputs.encoder is None else [names[i] for i in inputs.encoder.abs().argmax(0).tolist()]
     needed = needed_rank(lift.embedding.size(fitted.channels.size))
-    for name, rank, follows in zip(used, spectral_ranks(record), follows_the_state(record, lift), strict=True):
+    fed_back = follows_the_state(record, lift, Engine(fitted).noise.measurement)
+    for name, rank, follows in zip(used, spectral_ranks(record), fed_back, strict=True):
         if follows:
             cause = "is a function of the state, as under feedback or in the steady response to a periodic drive"
             cure = "Add an independent, broadband signal to it"

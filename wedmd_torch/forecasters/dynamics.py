@@ -67,12 +67,14 @@ class Dynamics:
         if self.is_linear:
             matrix = self.transition(duration)
             return times_each(x, matrix), matrix.mT[:, None, None].expand(-1, 1, x.shape[2], -1, -1)
-        nudges = 1e-7 * scale
-        offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges)])
+        # The rounding of small one-sided differences is harmless in a value, but would swamp its gradient.
+        central = _is_differentiated(x, forcing)
+        nudges = (1e-4 if central else 1e-7) * scale
+        offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges), -torch.diag(nudges)[: size * central]])
         nudged = (x[..., None, :] + offsets).flatten(2, 3)
-        moved = self.step(nudged, times.repeat_interleave(size + 1, -1), duration, rate, forcing)
-        moved = moved.unflatten(2, (-1, size + 1))
-        return moved[..., 0, :], (moved[..., 1:, :] - moved[..., :1, :]).mT / nudges
+        moved = self.step(nudged, times.repeat_interleave(len(offsets), -1), duration, rate, forcing)
+        middle, up, down = moved.unflatten(2, (-1, len(offsets))).tensor_split([1, size + 1], -2)
+        return middle[..., 0, :], ((up - down) / 2 if central else up - middle).mT / nudges
 
     def sensitivities(self, terms: Tensor, A: Tensor, duration: float) -> Tensor:
         """How the steps between nodes change with each coefficient: ``(B, O, K − 1, n, F, n)``.
@@ -148,7 +150,8 @@ class Dynamics:
 
         The slope at the end of a step, needed for the next anyway, gives a third-order error estimate.
         """
-        horizon = float(leads.amax())
+        horizon, forcing = float(leads.amax()), forcing and forcing.averaged(control.averaging / rate)
+        quantised = _is_differentiated(x, forcing) or isinstance(forcing, Piecewise)
         largest = min(1.2 * STEP_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
         t = torch.zeros_like(x[..., :1])
         h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
@@ -176,6 +179,9 @@ class Dynamics:
             t, x = torch.addcmul(t, taken, good), moved.where(good, x)
             path.append((t, x, slope, slope := arriving.where(good, slope)))
             wanted = (taken * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
+            if quantised:
+                # Steps that stay as they are under a small change make the gradient that of the result itself.
+                wanted = largest * (wanted / largest).log2().floor().exp2()
             h = wanted if taken is h else torch.where(good & (taken < h), h, wanted)
         times, states, leaving, arriving = (torch.stack(column, -2) for column in zip(*path, path[-1], strict=True))
         values = hermite(
@@ -186,12 +192,20 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class StepControl:
-    """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian."""
+    """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian.
+
+    A held input may be replaced by its means over ``averaging`` radians.
+    """
 
     tolerance: float
     escape: float = 1e6
     effort: float = 1000.0
     most_steps: int = 1_000_000
+    averaging: float = 0.0
+
+
+def _is_differentiated(x: Tensor, forcing: Forcing | None) -> bool:
+    return x.requires_grad or (forcing is not None and forcing.values.requires_grad)
 
 
 def times_each(x: Tensor, matrices: Tensor) -> Tensor:

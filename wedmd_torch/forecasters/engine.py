@@ -68,9 +68,8 @@ class Engine:
     def noise(self) -> Noise:
         """The noise of the state z."""
         f = self.fitted
-        return Noise.separate(
-            Roughness.of_record(f.record, f.lift), f.operator.state_residual, f.windows, f.fitted_windows
-        )
+        roughness = Roughness.around(f.record, f.lift, f.windows, f.operator.drift)
+        return Noise.separate(roughness, f.operator.state_residual, f.windows, f.fitted_windows)
 
     @cached_property
     def measurement_variance(self) -> Tensor:
@@ -80,7 +79,20 @@ class Engine:
             covariance = self.noise.measurement
         else:
             covariance = Roughness.of_record(f.record, Lift(f.lift.dictionary)).covariance
+            if f.windows.is_discrete:
+                # The channels of a map are rough by themselves, but no noisier than its error over one step.
+                share = (self._step_error() / covariance.diagonal()).nan_to_num(1.0).clamp_max(1).sqrt()
+                covariance = covariance * share * share[:, None]
         return f.channels.decode_variance(covariance).clamp_min(0) + f.channels.unexplained
+
+    def _step_error(self) -> Tensor:
+        """The mean square ``(c,)`` by which a step of the discrete drift misses the next sample."""
+        lift, operator, record = self.fitted.lift, self.fitted.operator, self.fitted.record
+        misses = []
+        for v, z, w in (lift.of(s) for s in record.latest(1 << 14, 2 * lift.span).segments if len(s) > lift.span):
+            moved = z[:-1] + record.dt * lift.regressors(z[:-1], w[:-1]) @ operator.drift
+            misses.append(v[1:] - lift.regressors(moved, w[1:]) @ operator.readout)
+        return torch.cat(misses).square().mean(0)
 
     @cached_property
     def diffusion(self) -> Diffusion:

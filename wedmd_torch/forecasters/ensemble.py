@@ -13,7 +13,7 @@ from torch import Tensor
 from ..estimation.noise import covariance_root
 from .base import Request
 from .engine import Engine
-from .forcing import STEP_ANGLE, inputs_at, is_stepped
+from .forcing import STEP_ANGLE, inputs_at
 from .timeline import recent
 from .tracking import Tracker
 
@@ -62,7 +62,7 @@ def path_quantiles(
     bounds, noisy, discrete = [], bool(constant.any()), tracker.windows.is_discrete
     for lead in leads.tolist():
         kicks = math.ceil((lead - now) * tracker.rate / (KICK_ANGLE if sde else STEP_ANGLE)) if noisy else 1
-        if is_stepped(tracker.windows):
+        if tracker.windows.is_stepped:
             steps = round((lead - now) / tracker.dt)
             kicks = steps * (1 if discrete else math.ceil(kicks / max(steps, 1)))
         duration = (lead - now) / max(kicks, 1)

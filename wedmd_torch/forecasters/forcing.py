@@ -42,17 +42,16 @@ class Forcing:
             return None
         if samples.shape[-2] == 1:
             samples = torch.cat([samples, samples], -2)
-        if is_stepped(windows):
+        # Long steps follow a slow input well, but a gradient asks for the effect of every sample.
+        resolution = dt * (0.5 if samples.requires_grad else max(0.5, STEP_ANGLE / 2 / _pace(samples)))
+        if windows.is_stepped or (windows.hold == "linear" and resolution < 2 * dt):
             knots = start + dt * torch.arange(samples.shape[-2], dtype=samples.dtype, device=samples.device)
             return Piecewise.at(knots, samples, windows)
+        if windows.hold == "linear":
+            return cls(samples.contiguous(), start, dt, resolution)
         fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
         values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
-        if samples.requires_grad:
-            # Long steps follow a slow input well, but a gradient asks for the effect of every sample.
-            return cls(values, start, dt / cls.REFINEMENT, dt / 2)
-        rows = samples.flatten(0, -2)
-        pace = float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300))
-        return cls(values, start, dt / cls.REFINEMENT, dt * max(0.5, STEP_ANGLE / 2 / max(pace, 1e-12)))
+        return cls(values, start, dt / cls.REFINEMENT, resolution)
 
     def __call__(self, times: Tensor) -> Tensor:
         """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
@@ -74,6 +73,10 @@ class Forcing:
     def even_step(self, longest: float) -> float | None:
         """A step of about ``longest`` or less, whose multiples cross no jump or kink; None if there is none."""
         return min(self.resolution, max(longest, self.step))
+
+    def averaged(self, duration: float) -> Self:
+        """An input that takes fewer steps to follow, and has the same means over ``duration``."""
+        return self
 
     def shifted(self, origin: float) -> Self:
         """The same input on a clock whose time 0 is ``origin``."""
@@ -97,8 +100,7 @@ class Piecewise(Forcing):
         """From ``samples`` ``(O, T, m)`` at two or more rising ``times``."""
         least, most = map(float, times.diff().aminmax())
         # A discrete step has the next input among its terms, where it needs it.
-        held = windows.is_discrete or windows.hold == "zero"
-        return cls(samples.contiguous(), float(times[0]), least, most, times - times[0], held)
+        return cls(samples.contiguous(), float(times[0]), least, most, times - times[0], windows.is_stepped)
 
     def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
         return (self(times + duration / 2),) * 3 if self.held else super().during(times, duration)
@@ -114,6 +116,21 @@ class Piecewise(Forcing):
             return None
         return step / min(math.ceil(2 * step / longest), self.MOST_SUBSTEPS)
 
+    def averaged(self, duration: float) -> Self:
+        count = min(int(duration / self.resolution), len(self.knots) // 2)
+        if count < 2 or not self.held:
+            return self
+        # A block begins at time 0, where the integration does.
+        first = int(self._knots_until(self.knots.new_zeros(1)) - 1) % count
+        values = torch.cat([self.values[..., first:, :], self.values[..., -1:, :].repeat_interleave(count, -2)], -2)
+        values, knots = values.unfold(-2, count, count).mean(-1), self.knots[first::count]
+        return replace(
+            self,
+            values=values[..., : len(knots), :].contiguous(),
+            knots=knots.contiguous(),
+            resolution=count * self.resolution,
+        )
+
     def _knots_until(self, times: Tensor) -> Tensor:
         return torch.searchsorted(self.knots, (times + (EDGE * self.step - self.start)).contiguous())
 
@@ -125,9 +142,10 @@ class Piecewise(Forcing):
         return index + (times - self.start - self.knots[index]) / (self.knots[index + 1] - self.knots[index])
 
 
-def is_stepped(windows: Windows) -> bool:
-    """Whether the motion must be followed from sample to sample, because it is not smooth across them."""
-    return windows.is_discrete or windows.hold != "smooth"
+def _pace(samples: Tensor) -> float:
+    """The largest change in a step, as a share of the range."""
+    rows = samples.flatten(0, -2)
+    return max(1e-12, float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300)))
 
 
 def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = True) -> Tensor:

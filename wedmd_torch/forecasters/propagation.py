@@ -17,11 +17,14 @@ def logarithm(matrix: Tensor) -> Tensor | None:
     """The principal logarithm of a real ``matrix`` ``(r, r)``, real where it can be; None if it is singular."""
     from scipy.linalg import logm  # Torch has none.
 
-    if not bool(matrix.isfinite().all()) or float(torch.linalg.eigvals(matrix).abs().amin()) < 1e-10:
+    if not bool(matrix.isfinite().all()) or not float(torch.linalg.cond(matrix)) < 1e12:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Its accuracy is checked below.
-        found = torch.tensor(logm(matrix.cpu().numpy()), device=matrix.device)
+        try:
+            found = torch.tensor(logm(matrix.cpu().numpy()), device=matrix.device)
+        except ValueError:  # It overflowed on the way.
+            return None
     if not float((exponential(found) - matrix).abs().amax()) < 1e-8 * float(matrix.abs().amax()):
         return None
     return found.real if found.is_complex() and float(found.imag.abs().amax()) < 1e-7 else found

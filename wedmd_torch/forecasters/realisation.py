@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..estimation.lift import map_regressors
-from ..estimation.regression import regress
+from ..estimation.regression import regress, triangular_factor, used, whitening_basis
 from ..weak.coupling import with_inputs
 from .engine import Engine
 from .propagation import augmented, exponential, step_logarithm
@@ -22,6 +22,10 @@ MOST_STATES = 4096
 SAMPLED_STATES = 4096
 # A coordinate that the record lets differ from the others by less than this share of its spread is no state.
 DEPENDENT = 1e-7
+# Earlier inputs add no state to those of the observables if they cancel from the channels up to this share.
+CANCELLED = 1e-4
+# A constant state within the model's error fades by this share in a step, so that Riccati solvers take it.
+FADING = 1e-7
 
 
 class StateSpace(NamedTuple):
@@ -141,7 +145,7 @@ def realise(engine: Engine) -> Realisation:
     origin = extended(channels.encode(0 * channels.center).expand(1, lift.span, -1), rest.expand(1, lift.span, -1))[0]
     recorded = extended(*_recorded_windows(engine))
     mean, full = recorded.mean(0), _extended_system(engine)
-    forth, unit = _coordinates(full, recorded - mean, complete=not lagged)
+    forth, unit = _coordinates(full, recorded - mean, len(f.kept) - 1, complete=not lagged)
     back = regress((recorded - mean) @ forth, recorded - mean)
     # The point of the recorded states' plane that stands for the origin; around it the system is written.
     base = mean + (origin - mean) @ forth @ back
@@ -151,9 +155,9 @@ def realise(engine: Engine) -> Realisation:
     C, D = map(channels.decode_change, (back @ full.C, full.D))
     system = _System(back @ A @ forth, B @ forth, N, full.slope @ forth, C, D, full.step)
     drift, offset = base @ A + rest @ full.B, channels.decode(base @ full.C + rest @ full.D)
-    constant = _has_offsets(engine, drift, offset, recorded)
-    if constant:
-        system = _with_constant(system, drift @ forth, offset)
+    fading = _fading(engine, origin @ A + rest @ full.B, offset, recorded)
+    if constant := fading is not None:
+        system = _with_constant(system, drift @ forth, offset, (fading or 0.0) / windows.dt)
     if channels.encoder is not None and not channels.principal and len(unit) >= channels.size:
         unit = unit * pad(channels.encoder.sum(0).reciprocal(), (0, len(unit) - channels.size), value=1.0)
     ramped = windows.hold != "zero" and system.step is not None
@@ -214,45 +218,63 @@ def _extended_system(engine: Engine) -> _System:
     return _System(A, now + later, None, later * dt, C, D, dt)
 
 
-def _coordinates(system: _System, recorded: Tensor, complete: bool) -> tuple[Tensor, Tensor]:
+def _coordinates(system: _System, recorded: Tensor, order: int, complete: bool) -> tuple[Tensor, Tensor]:
     """Columns that give the states, of unit spread on the centred ``recorded`` ones, and their units.
 
     The channels come first. Then come their rates of change, and the rates of those, for as long as the record tells
     one from the rest; to be ``complete``, the other observables too. What the channels never feel is left out.
+    ``order`` of them are expected.
     """
-    metric = torch.linalg.qr(recorded, mode="r").R / len(recorded) ** 0.5
-    waiting = [*system.C.T, *(torch.diag(metric.new_ones(metric.shape[1])) if complete else ())]
-    channels, columns, units = system.C.shape[1], [], []
-    basis = metric.new_zeros(metric.shape[1], 0)
+    metric = triangular_factor(recorded) / len(recorded) ** 0.5
+    white = whitening_basis(metric)
+    white = white[:, used(white)]
+    # In these coordinates the record is uncorrelated, and a column's length is its spread.
+    seen = (metric @ white).T @ metric
+    tolerance = max(DEPENDENT, 1e-15 * float((white * metric.norm(dim=0)[:, None]).abs().amax()))
+    channels, basis = system.C.shape[1], seen.new_zeros(len(seen), 0)
+    waiting = [*(seen @ system.C).T, *(torch.diag(seen.new_ones(len(seen))) if complete else ())]
+    columns: list[Tensor] = []
+    units = []
     for number, wanted in enumerate(waiting):
-        left = wanted
-        for _ in range(2):
-            left = left - basis @ ((metric @ basis).T @ (metric @ left))
-        size, whole = float((metric @ left).norm()), float((metric @ wanted).norm())
-        if size > DEPENDENT * max(whole, float(number >= channels and complete)):
+        left = wanted - basis @ (basis.T @ wanted)
+        left = left - basis @ (basis.T @ left)
+        size, whole = float(left.norm()), float(wanted.norm())
+        if size > (tolerance if len(columns) < order else max(tolerance, CANCELLED)) * whole and len(columns) < len(
+            seen
+        ):
             basis = torch.cat([basis, left[:, None] / size], 1)
-            columns.append(wanted / whole if number < channels else left / size)
+            columns.append(system.C[:, number] / whole if number < channels else white @ basis[:, -1])
             units.append(whole if number < channels else 1.0)
-            waiting += [] if complete else [system.A @ basis[:, -1]]
+            waiting += [] if complete else [seen @ system.A @ white @ basis[:, -1]]
     return torch.stack(columns, 1), metric.new_tensor(units)
 
 
-def _has_offsets(engine: Engine, drift: Tensor, offset: Tensor, recorded: Tensor) -> bool:
-    """Whether the ``drift`` or the output at the origin is more than the fit's own error, and so needs a state."""
+def _fading(engine: Engine, drift: Tensor, offset: Tensor, recorded: Tensor) -> float | None:
+    """How fast a constant state for the ``drift`` and the output at the origin fades; None if none is needed.
+
+    A linear fit is of the plant itself, so there an offset within the sampling error is taken for none. A lifted fit
+    is only close to the plant, and keeps its own.
+    """
     f, size = engine.fitted, len(engine.fitted.kept)
     rates = f.operator.reduced(f.lift.bilinear)
     middle = with_inputs(recorded[:, :size].mean(0), f.lift.of(f.record.longest).w.mean(0), f.lift.bilinear)
     doubt = 4 * (middle @ (engine.replicates.reduced(f.lift.bilinear) - rates)).square().mean(0).sqrt().nan_to_num(0.0)
-    doubt = doubt + DEPENDENT * rates.norm()
-    if not f.lift.is_affine:
-        doubt = doubt + f.operator.residual.diagonal().sqrt() / f.windows.mass
     missed = 3 * engine.in_channels(f.operator.readout_residual).sqrt() + f.channels.unexplained.sqrt()
-    allowed = missed + DEPENDENT * (f.channels.scale + f.channels.center.abs())
-    return bool((drift[:size].abs() > doubt).any() | (offset.abs() > allowed).any())
+
+    def within(slack: Tensor | float, output_slack: Tensor | float) -> bool:
+        rounding = DEPENDENT * (f.channels.scale + f.channels.center.abs())
+        moves = (drift[:size].abs() > slack + DEPENDENT * rates.norm()).any()
+        return not bool(moves | (offset.abs() > output_slack + rounding).any())
+
+    if within(doubt, missed) if f.lift.is_affine else within(0.0, 0.0):
+        return None
+    closure = f.operator.residual.diagonal().sqrt() / f.windows.mass
+    return FADING if not f.lift.is_affine and within(doubt + closure, missed) else 0.0
 
 
-def _with_constant(system: _System, drift: Tensor, offset: Tensor) -> _System:
-    """``system`` with a last state that is always 1, and carries the ``drift`` and the output ``offset``."""
+def _with_constant(system: _System, drift: Tensor, offset: Tensor, fading: float) -> _System:
+    """``system`` with a last state that starts at 1, and carries the ``drift`` and the output ``offset``."""
     A, C = augmented(torch.cat([system.A, drift[None]])), torch.cat([system.C, offset[None]])
+    A[-1, -1] = -fading
     N = None if system.N is None else pad(system.N, (0, 1, 0, 1))
     return replace(system, A=A, B=pad(system.B, (0, 1)), N=N, slope=pad(system.slope, (0, 1)), C=C)

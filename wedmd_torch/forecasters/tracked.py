@@ -8,7 +8,7 @@ from torch import Tensor
 from .base import Forecaster, Request
 from .ensemble import path_quantiles
 from .fitted import Settings
-from .forcing import EDGE, Forcing, is_stepped
+from .forcing import EDGE, Forcing
 from .timeline import tracked_along
 from .tracking import Tracker
 
@@ -48,7 +48,7 @@ class Tracked(Forecaster):
         return self.fitted.lift.span == 1
 
     def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
-        if is_stepped(self.fitted.windows):
+        if self.fitted.windows.is_stepped:
             request = request._replace(positions=(request.positions - EDGE).ceil())
         mean = self.fitted.channels.decode(self.along(request))
         lower, upper = path_quantiles(self.engine, self.path_tracker, request, level, noise)

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from ..data.record import Record
 from ..estimation.lift import Lift
-from ..estimation.noise import Noise, Roughness
+from ..estimation.noise import Noise, Roughness, unexplained
 from ..estimation.operator import Operator
 from ..weak import Windows
 from .dynamics import Dynamics, StepControl
 from .filtering import Chain
 from .fitted import Settings
-from .forcing import STEP_ANGLE, Forcing, inputs_at, is_stepped
+from .forcing import STEP_ANGLE, Forcing, inputs_at
 from .stepping import Steps
 
 
@@ -62,7 +62,8 @@ class Tracker(ABC):
         samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
         signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
         states = [tracker.observe(signal.z[None]) for signal in signals]
-        noise = Noise.separate(Roughness.of(states), residual, windows, count)
+        rough = [unexplained(x, s.w, tracker.dynamics.field, windows) for x, s in zip(states, signals, strict=True)]
+        noise = Noise.separate(Roughness.of(rough), residual, windows, count)
         step = max(1, sum(x.shape[1] for x in states) // 512) | 1
         x = torch.cat([state[:, ::step] for state in states], 1)
         w = torch.cat([signal.w[::step] for signal in signals])
@@ -135,7 +136,7 @@ class Tracker(ABC):
 
     def block(self, samples: int) -> int:
         """Samples in a node, when ``samples`` are at hand."""
-        if is_stepped(self.windows):
+        if self.windows.is_stepped:
             return 1
         # The error of a block grows like the fourth power of its angle, and must stay well below the noise.
         angle = min(STEP_ANGLE, max(STEP_ANGLE / 8, self._relative_noise**0.25))

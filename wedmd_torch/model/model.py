@@ -230,7 +230,8 @@ class KoopmanModel(nn.Module):
     ) -> Any:
         """The record on its own clock: denoised inside, continued after. Returns ``(len(times), d)``.
 
-        Several trajectories give a leading B; a list of one vector of times for each gives a list.
+        Several trajectories give a leading B; a list of one vector of times for each gives a list. The result is
+        differentiable in ``u``, ``history`` and ``history_u``.
 
         Args:
             times: any times, in any order.

@@ -108,7 +108,7 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
         raise ValueError(f"u has the leading shape {tuple(inputs.shape[:-2])}, and x0 has {tuple(leading)}.")
     _announce_sparse_inputs(fitted, times / dt, inputs)
     inputs = inputs.reshape(-1, *inputs.shape[-2:])
-    if lift.span == 1 and not windows.is_discrete and windows.hold != "smooth":
+    if lift.span == 1 and not windows.is_discrete and windows.hold == "zero":
         ends = torch.cat([times, times[-1:] + spacing])
         return Piecewise.at(ends, torch.cat([inputs, inputs[:, -1:]], 1), windows)
     step = dt if lift.span > 1 or windows.is_discrete else min(dt, spacing) if spacing < 4 * dt else spacing / 4
@@ -149,7 +149,9 @@ def history_record(fitted: Fitted, names: list[str], epoch: int | None, y: Any, 
     ):
         t = [table.index for table in tables]
     y = by_name("history", tables if is_list_of_arrays(y) else tables[0], names)
-    parsed = parse(y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch)
+    parsed = parse(
+        y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch, differentiable=True
+    )
     if t is not None and epoch is None and parsed.epoch is not None:
         raise TypeError("history_times holds dates, but the model was fitted on numeric times.")
     record = parsed.record

@@ -89,6 +89,11 @@ class Windows:
         return self.form == "discrete"
 
     @property
+    def is_stepped(self) -> bool:
+        """Whether the motion must be followed from sample to sample, because it is not smooth across them."""
+        return self.is_discrete or self.hold == "zero"
+
+    @property
     def steps(self) -> int:
         """The full width of ψ, in steps."""
         return round(2 * self.half_width)

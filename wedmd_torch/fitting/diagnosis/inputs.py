@@ -36,7 +36,7 @@ def likeliest_hold(record: Record) -> tuple[str, bool]:
         return guess, False
     lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 50), 3), True))
     missed = {}
-    for hold in HOLDS:
+    for hold in HOLDS if guess == "smooth" else ("zero", "linear"):
         rows = all_rows(lift, replace(windows, hold=hold), record.segments)
         missed[hold] = (rows.state_D - rows.G @ regress(rows.G, rows.state_D)).square().mean(0) + 1e-24
     independent = len(rows.G) * windows.independence - rows.G.shape[1]
@@ -47,8 +47,8 @@ def likeliest_hold(record: Record) -> tuple[str, bool]:
         telling = (gain > 2) | (missed[hold] < 2 * noise)
         return independent * float((gain.log() * (telling | (gain < 1))).sum()) > EVIDENCE
 
-    best = min(HOLDS, key=lambda hold: float(missed[hold].log().sum()))
-    return (best, True) if beats(best, guess) else (guess, any(beats(guess, hold) for hold in HOLDS))
+    best = min(missed, key=lambda hold: float(missed[hold].log().sum()))
+    return (best, True) if beats(best, guess) else (guess, any(beats(guess, hold) for hold in missed))
 
 
 def _by_look(record: Record) -> str:
@@ -80,8 +80,8 @@ def spectral_ranks(record: Record) -> list[int]:
     return torch.where(broad, TAPS, ranks).tolist()
 
 
-def follows_the_state(record: Record, lift: Lift) -> list[bool]:
-    """For each input, whether the observables tell it up to their own noise, as they do under feedback."""
+def follows_the_state(record: Record, lift: Lift, noise: Tensor) -> list[bool]:
+    """For each input, whether the states tell it up to their ``noise`` ``(n, n)``, as they do under feedback."""
     segments = [part for part in record.latest(PROBED_SAMPLES, 4 * lift.span).segments if len(part) >= lift.span]
     states = [lift.of(part).z for part in segments]
     features = [torch.cat([z**0, z], 1) if lift.span > 1 else lift.observables(z) for z in states]
@@ -90,9 +90,10 @@ def follows_the_state(record: Record, lift: Lift) -> list[bool]:
         return [False] * u.shape[1]
     law = regress(stacked, u)
     missed = (u - stacked @ law).square().mean(0)
-    long = [part @ law for part in features if len(part) > 8]
-    echo: Tensor | float = Roughness.of(long).covariance.diagonal() if long else 0.0
-    return ((missed < 1e-6 * u.var(0)) | ((missed < 0.05 * u.var(0)) & (missed < 2 * echo))).tolist()
+    z = torch.cat(states)
+    gain = regress(z - z.mean(0), stacked @ law)
+    echo = (noise @ gain * gain).sum(0)
+    return ((missed < 1e-6 * u.var(0)) | ((missed < 0.05 * u.var(0)) & (missed < 3 * echo))).tolist()
 
 
 def needed_rank(states: int) -> int:

@@ -27,18 +27,15 @@ def search(contest: Contest, progress: Callable[[str, float], None], only_maps: 
         try_given_dictionary(contest)
         return validation.ranked()
     maps = Maps(contest) if contest.pilot.factor == 1 and options.form != "continuous" else None
-    # Only the discrete form is exact under a held input.
-    if maps and (options.form == "discrete" or options.hold not in (None, "smooth")):
-        maps.try_linear()
-    elif not (contest.controlled or is_unresolved(contest.record)):
-        maps = None
+    # The steps of a map, and the kinks that a held input leaves, pass for noise: they must not end the search.
+    rough = options.form == "discrete" or options.hold not in (None, "smooth") or is_unresolved(contest.record)
+    if maps and options.hold not in (None, "smooth"):
+        maps.try_exact()
     if not options.delays and contest.winner is None and not only_maps:
         try_channels(contest)
-    if maps and not _is_settled(contest):
+    if maps and (rough or (contest.controlled and not contest.settles(contest.best(validation.trials)))):
         progress("trying maps", 0.2)
-        maps.try_plain()
-    if maps and options.delays is None and not _is_settled(contest):
-        maps.try_lagged()
+        _try_maps(contest, maps)
     if contest.winner is not None:
         return [contest.winner, *validation.ranked()]
     if not only_maps and not contest.settles(contest.best(validation.trials)):
@@ -52,10 +49,18 @@ def search(contest: Contest, progress: Callable[[str, float], None], only_maps: 
     return validation.ranked()
 
 
-def _is_settled(contest: Contest) -> bool:
-    """Whether no map need be tried. The steps of an unresolved record pass for noise, so there that takes a winner."""
-    rough = is_unresolved(contest.record)
-    return contest.winner is not None or (not rough and contest.settles(contest.best(contest.validation.trials)))
+def _try_maps(contest: Contest, maps: Maps) -> None:
+    """A model that explained the record down to its noise stays the winner, unless a map shows that to be no noise."""
+    validation, earlier = contest.validation, contest.winner
+    leader = earlier or contest.best(validation.trials)
+    if leader and validation.is_exact(leader):
+        return
+    contest.winner = None
+    maps.try_plain()
+    if contest.options.delays is None and contest.winner is None:
+        maps.try_lagged()
+    if earlier and contest.winner is None and earlier.errors.mean() < 2 * validation.ranked()[0].errors.mean():
+        contest.winner = earlier
 
 
 def _try_without_modes(contest: Contest) -> None:

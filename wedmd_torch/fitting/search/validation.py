@@ -37,7 +37,7 @@ GIVEN_HORIZON_WEIGHTS = (0.0, 0.05, 0.15, 0.8)
 # Relative errors below this are ties, which the plainer candidate wins.
 GOOD_ENOUGH = 2e-3
 EXACT = 1e-7
-ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500)
+ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1)
 VALIDATION_OVERLAP = 0.6
 # In χ². The best of many spurious terms gains about this much by chance.
 EVIDENCE_PER_ORDER = 6.0
@@ -62,7 +62,7 @@ class Validation:
         self.folds, self.units, self.tolerance, self.samples = folds, units, tolerance, samples
         self.weights = units.channels.weights
         self.trials: list[Trial] = []
-        self._share_weights = np.array(GIVEN_HORIZON_WEIGHTS if horizon_given else DEFAULT_WEIGHTS)
+        self.share_weights = np.array(GIVEN_HORIZON_WEIGHTS if horizon_given else DEFAULT_WEIGHTS)
         self._families: dict[Any, tuple[Lift, WeakRows]] = {}
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
         self._spectra: dict[Any, list[tuple[Operator, Spectrum]]] = {}
@@ -87,7 +87,7 @@ class Validation:
 
     def fits(self, lift: Lift, windows: Windows) -> bool:
         """Whether every fold has windows to train on, and every origin a state."""
-        return lift.span <= self.folds.depth and windows.width + lift.span <= self.folds.shortest_training
+        return lift.span <= self.folds.depth and windows.width + lift.span - 1 <= self.folds.shortest_training
 
     def unexplained(self, candidate: Candidate) -> float:
         """The largest share of any state's weak derivative that the fitted drift misses."""
@@ -107,8 +107,12 @@ class Validation:
             forecasts = self._tracked(candidate, kind) if issubclass(kind, Tracked) else self._one_by_one(candidate)
         if forecasts is None:
             return None
-        self.trials.append(Trial(candidate, *self._errors(forecasts, self._ceiling)))
+        self.trials.append(self.judged(candidate, forecasts))
         return self.trials[-1]
+
+    def judged(self, candidate: Candidate, forecasts: Tensor) -> Trial:
+        """The errors of ``forecasts`` ``(folds, origins, leads, c)``."""
+        return Trial(candidate, *self._errors(forecasts, self._ceiling))
 
     def likeliest(self, candidates: list[Candidate]) -> Candidate | None:
         """Of polynomial ``candidates`` of rising order, the one whose single orbit best explains the whole record.
@@ -122,7 +126,7 @@ class Validation:
             settings = Settings(Flow, math.inf)
             windows = self._thinned(candidate.windows)
             trackers.append(StateTracker.of(candidate.lift, operator[-1].repeated(1), settings, windows, record, count))
-        scores = {}
+        scores, linear = {}, set()
         for number, tracker in enumerate(trackers):
             # One noise and one block length for all, so that the misfits compare.
             tracker = replace(tracker, noise=trackers[-1].noise, rate=trackers[-1].rate)
@@ -132,7 +136,16 @@ class Validation:
             ):
                 cost = int(refined.drift.count_nonzero()) * math.log(record.samples)
                 scores[number] = refined.misfit + cost + EVIDENCE_PER_ORDER * number
-        return candidates[min(scores, key=lambda number: scores[number])] if scores else None
+                terms = tracker.lift.dictionary
+                assert isinstance(terms, PolynomialDictionary)
+                higher = [term for term, powers in enumerate(terms.exponents) if sum(powers) > 1]
+                if tracker.lift.coupling == "additive" and not bool(refined.drift[higher].any()):
+                    linear.add(number)
+        if not scores:
+            return None
+        # Only a nonlinear drift is pruned, so it can win with none of its nonlinear terms left.
+        best = min(scores, key=lambda number: scores[number])
+        return candidates[0 if best in linear and 0 in scores else best]
 
     def ranked(self, trials: list[Trial] | None = None) -> list[Trial]:
         """Best first, by the mean log of the error above the noise, plus the candidate's penalty."""
@@ -147,7 +160,7 @@ class Validation:
             excess = np.maximum(excess, floor * np.minimum(excess / floor, 1) ** 0.003)
             # The typical fold and the mean over folds count alike: the first is robust, the second sees disasters.
             logs = (np.log(excess).mean(0) + np.log(excess.mean(0))) / 2
-            return round(float(logs @ self._share_weights) + trial.candidate.penalty, 6)
+            return round(float(logs @ self.share_weights) + trial.candidate.penalty, 6)
 
         return sorted(self.trials if trials is None else trials, key=score)
 

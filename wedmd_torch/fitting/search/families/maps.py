@@ -24,13 +24,16 @@ MOST_LAGGED_VALUES = 96
 MOST_DRIVEN_TERMS = 400
 MOST_ORDER = 5
 MOST_CLIMBING_TRIALS = 36
+# An error of this share of the spread is the rounding of a well-conditioned fit.
+ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
 class Structure:
     """A map of ``order`` in the last ``lags`` samples of the channels and ``input_lags`` of the inputs.
 
-    ``ahead`` adds the next input. It is fitted through windows of ``steps`` steps, and an instrument if ``causal``.
+    The channels' samples are ``spacing`` apart, and ``ahead`` adds the next input.
+    It is fitted through windows of ``steps`` steps, and an instrument if ``causal``.
     """
 
     lags: int = 1
@@ -40,10 +43,11 @@ class Structure:
     steps: int = 1
     causal: bool = False
     joint: bool = True
+    spacing: int = 1
 
     @property
     def span(self) -> int:
-        return max(self.lags, self.input_lags)
+        return max((self.lags - 1) * self.spacing + 1, self.input_lags)
 
 
 def is_unresolved(record: Record) -> bool:
@@ -59,7 +63,7 @@ def is_linear_plant(record: Record) -> bool:
     signals = [lift.of(part) for part in record.latest(1 << 13, 4 * span).segments if len(part) > span]
     v, z, w = (torch.cat(parts) for parts in zip(*signals, strict=True))
     known = torch.cat([v[:, :1] ** 0, z[:, : -v.shape[1]], w], 1)
-    return span > 0 and bool((v - known @ regress(known, v)).norm() < 1e-9 * v.norm())
+    return span > 0 and bool((v - known @ regress(known, v)).norm() < 1e-6 * v.norm())
 
 
 class Maps:
@@ -70,21 +74,42 @@ class Maps:
         self.inputs = contest.record.longest.inputs.shape[1]
         self._trials: dict[Structure, Trial | None] = {}
         self._lifts: dict[Structure, Lift] = {}
-        self._embeddings: dict[tuple[int, int, bool], tuple[Embedding, Embedding]] = {}
+        self._embeddings: dict[Structure, tuple[Embedding, Embedding]] = {}
         span = (self.options.delays or 0) + 1
         ahead = self.inputs > 0 and self.options.hold != "zero"
         self.plainest = Structure(span, span if self.inputs else 1, ahead, causal=self.options.estimator == "causal")
 
-    def try_linear(self) -> Structure | None:
-        """Linear maps of more and more lags, for as long as that may help. Returns the best."""
+    def try_exact(self) -> None:
+        """Linear maps, if the record is that of a linear plant without noise."""
+        contest = self.contest
+        best = self._ladder(1) if is_linear_plant(contest.record) else None
+        if best and self.options.delays is None and self._error(best) > ROUNDING:
+            # Neighbouring samples of a slow plant tell its states apart only in their last digits.
+            for spacing in (4, 16):
+                earlier, contest.winner = contest.winner, None
+                spaced = self._ladder(spacing)
+                if contest.winner and self._error(spaced) < self._error(best) / 10:
+                    best = spaced
+                else:
+                    contest.winner = earlier
+
+    def _ladder(self, spacing: int) -> Structure | None:
+        """The best of linear maps of more and more lags, for as long as that may help."""
         tried: list[Structure] = []
         for lags in LAGS if self.options.delays is None else [self.plainest.lags]:
-            start = replace(self.plainest, lags=lags, input_lags=lags if self.inputs else 1)
+            span = (lags - 1) * spacing + 1
+            start = replace(
+                self.plainest, lags=lags, input_lags=span if self.inputs else 1, spacing=spacing if lags > 1 else 1
+            )
             tried += [start, *self._other_end(start)]
             best = self._best(tried)
-            if self.contest.winner or (best and lags >= max(6, 3 * best.span)):
+            if self.contest.winner or (best and lags >= max(6, 3 * best.lags)):
                 break
         return best
+
+    def _error(self, structure: Structure | None) -> float:
+        trial = structure and self._trials[structure]
+        return self.contest.validation.summary(trial)["error"] if trial else math.inf
 
     def try_plain(self) -> None:
         """Polynomial maps of the channels alone, or of the delays that were fixed."""
@@ -93,7 +118,7 @@ class Maps:
 
     def try_lagged(self) -> None:
         """The best linear map, and polynomial ones of a few lags, each improved one choice at a time."""
-        linear = self._climb(self.try_linear(), lagged=True)
+        linear = self._climb(self._ladder(1), lagged=True)
         starts = [
             replace(self.plainest, lags=lags, input_lags=lags if self.inputs else 1, ahead=ahead, order=order)
             for ahead in [self.plainest.ahead if linear is None else linear.ahead]
@@ -198,32 +223,31 @@ class Maps:
         )
 
     def _embedded(self, structure: Structure) -> tuple[Embedding, Embedding]:
-        key = structure.lags, structure.input_lags, structure.ahead
+        key = replace(structure, order=1, steps=1, causal=False, joint=True)
         if key not in self._embeddings:
-            self._embeddings[key] = lag_embeddings(self.contest.record, *key, self.contest.validation.tolerance)
+            self._embeddings[key] = lag_embeddings(self.contest.record, key, self.contest.validation.tolerance)
         return self._embeddings[key]
 
 
-def lag_embeddings(
-    record: Record, lags: int, input_lags: int, ahead: bool, tolerance: float
-) -> tuple[Embedding, Embedding]:
-    """The last ``lags`` samples of the channels, and the last ``input_lags`` of the inputs.
+def lag_embeddings(record: Record, structure: Structure, tolerance: float) -> tuple[Embedding, Embedding]:
+    """The samples of the channels and of the inputs that ``structure`` takes.
 
     An earlier sample that follows exactly from the later ones and the inputs is left out: it would add a false mode.
     """
-    span, like = max(lags, input_lags), record.longest
+    span, input_lags, like = structure.span, structure.input_lags, record.longest
     whole, channels, inputs = Embedding(span), like.values.shape[1], like.inputs.shape[1]
     if span == 1:
         return whole, whole
     identity = torch.diag(like.values.new_ones(span * max(channels, inputs)))
     forced = replace(whole, projection=identity[: span * inputs, (span - input_lags) * inputs : span * inputs].clone())
-    lift = Lift(torch.nn.Identity(), whole, forced, ahead=ahead)
+    lift = Lift(torch.nn.Identity(), whole, forced, ahead=structure.ahead)
     signals = [lift.of(part) for part in record.latest(1 << 11, 4 * span).segments if len(part) > span]
     z, w = (torch.cat([getattr(part, name)[:-1] for part in signals]) for name in "zw")
     known = torch.cat([z[:, :1] ** 0, w, z[:, -channels:]], 1)
     kept = list(range((span - 1) * channels, span * channels))
     left = z - known @ regress(known, z)
-    for column in reversed(range((span - lags) * channels, (span - 1) * channels)):
+    taps = (span - 1 - lag * structure.spacing for lag in range(1, structure.lags))
+    for column in (tap * channels + channel for tap in taps for channel in reversed(range(channels))):
         if _adds_to(left[:, column], z[:, column], tolerance):
             kept.insert(0, column)
             direction = left[:, column] / left[:, column].norm()
@@ -232,4 +256,4 @@ def lag_embeddings(
 
 
 def _adds_to(left: Tensor, whole: Tensor, tolerance: float) -> bool:
-    return bool(left.norm() > 30 * tolerance * whole.norm())
+    return bool(left.norm() > tolerance * whole.norm())

@@ -1,0 +1,12 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.filterwarnings("error::wedmd_torch.FitWarning")
+@pytest.mark.parametrize("name", ["lqr", "mpc"])
+def test_the_controller_brings_the_true_plant_home(name):
+    assert runpy.run_path(str(EXAMPLES / f"{name}.py"))["distance"] < 0.01
