@@ -11,6 +11,7 @@ from ..forecasters.fitted import RETAINED_VALUES, Fitted
 from ..forecasters.flow import StateTracker
 from ..spectra.principal import with_principal
 from ..spectra.spectrum import Spectrum
+from ..spectra.trust import speed_notes
 from .candidate import Candidate
 from .diagnosis.pilot import Units
 from .refinement import refined_drift
@@ -99,7 +100,8 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "refined": refined if candidate.refined else None,
         "dropped_directions": size - rank or None,
     }
-    notes, warnings = [], []
+    notes = speed_notes(fitted.spectrum.eigenvalues, dt, lift.span)
+    warnings = []
     if rank < size:
         cause = "have too weak an instrument, or are redundant" if causal else "are redundant on these samples"
         notes.append(f"{size - rank} of {size} directions of the dictionary {cause}; they have no eigenvalue.")

@@ -27,6 +27,8 @@ MOST_STRETCH_NODES = 1024
 DRAWS = 32
 # A misfit this many times the measurement noise means a wrong model, which no further step mends.
 HOPELESS = 3.0
+# A step is no noise beyond this many of its standard deviations; and blocks allow for this many times the mean pace.
+CLEAR_STEP, PEAK_PACE = 4.0, 4.0
 
 
 def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, record: Record, steady: bool) -> Tensor:
@@ -104,6 +106,7 @@ def refined_drift(tracker: Tracker, record: Record) -> RefinedDrift | None:
     poor first drift does no harm. Coefficients of a nonlinear drift that the data cannot tell from zero become
     zero. None if the iteration fails.
     """
+    tracker = _paced_by_starts(tracker, record)
     z, w = _stretches(tracker, record)
     if z.shape[1] < 8:
         return None
@@ -133,6 +136,21 @@ def refined_drift(tracker: Tracker, record: Record) -> RefinedDrift | None:
             drift = drift * drift.new_tensor(free)
             return RefinedDrift(drift.view(shape), scatter, float(rows[:, 0].square().sum()), len(rows))
     return None
+
+
+def _paced_by_starts(tracker: Tracker, record: Record) -> Tracker:
+    """With blocks short enough for a transient at the start of a segment, which the mean pace does not show."""
+    span = tracker.lift.span
+    heads = [
+        tracker.lift.of(s.cut(0, s.offset + span + 1)).z for s in record.segments[:MOST_TRAJECTORIES] if len(s) > span
+    ]
+    if not heads:
+        return tracker
+    noise = (2 * tracker.noise.measurement[0].diagonal()).sqrt()
+    steps = torch.cat([z.diff(dim=0) for z in heads]).abs() - CLEAR_STEP * noise
+    rate = min(float((steps / tracker.scale).amax()) / PEAK_PACE, math.pi) / tracker.dt
+    paced = replace(tracker, rate=max(tracker.rate, rate))
+    return paced if can_refine_drift(paced, record.samples) else tracker
 
 
 def _with_drift(tracker: Tracker, drift: Tensor) -> Tracker:
