@@ -46,6 +46,14 @@ EXPORTS = {
     "two clocks that agree": ("time_s,millis,x,y\n" + rows("{t},{ms},{x},{y}"), "s"),
     "a counter of unknown name": ("t,x,y,Paket\n" + rows("{t},{x},{y},7{n:02}"), None),
     "a time known by its unit": ("Index,x,Laufzeit [s],y\n" + rows("{n},{x},{t},{y}"), "s"),
+    "frames and subframes": (
+        "dt = 0.25\nFrame,Sub Frame,x,y\n" + "".join(f"{n // 3},{n % 3},{X[n]},{Y[n]}\n" for n in N),
+        None,
+    ),
+    "names in single quotes": ("'Elapsed time','x','y'\n'seconds','mV','mV'\n" + TIMED, "s"),
+    "quoted names in parentheses": ('"Report"\n("flow-time" "x" "y")\n' + rows("{t} {x} {y}"), None),
+    "a list of channels": ("Interval=\t0.25 s\nChannelTitle=\tx\ty\nRange=\t2 V\t9 V\n" + rows("{t}\t{x}\t{y}"), "s"),
+    "a log with numbers below": ("t x y\n" + rows("{t} {x} {y}") + "Loop time of 1.2\n1 0 0 0 0 0\n", None),
     "a total under labels": ("site,t,x,y\n" + rows("A,{t},{x},{y}") + "Mean,9,1,2\n", None),
     "a remark": ("t,x,y\n" + TIMED.replace("\n1.0,", "\nlogger restarted\n1.0,"), None),
     "joined files": ("Run\nt,x,y\n" + TIMED.replace("\n1.0,", "\nRun\nGain,5\nt,x,y\n1.0,"), None),
@@ -72,6 +80,7 @@ def test_a_setting_that_is_no_step_is_not_used(read, title):
 
 def test_a_doubtful_step_is_offered_and_not_used(read):
     assert "give --dt 0.25" in read(f"Made by a wristband at 4 Hz\nx,y\n{PLAIN}").describe()
+    assert "give --dt 0.25" in read(f"Devices,\n4,\nx,y\n{PLAIN}").describe()
     recording = read(f"Sample rate: 4 Hz\nLogging interval: 2 s\nx,y\n{PLAIN}")
     assert not recording.timed and "--dt 0.25 or --dt 2" in recording.describe()
 
@@ -87,7 +96,9 @@ def test_a_gap_in_the_counter_is_a_gap_in_time(read):
     assert read(content).times[0].tolist() == np.delete(N / 4, 5).tolist()
 
 
-@pytest.mark.parametrize(("heading", "form"), [("ramp (V)", "{n}"), ("z", "{n}"), ("setpoint", "{n}7")])
+@pytest.mark.parametrize(
+    ("heading", "form"), [("ramp (V)", "{n}"), ("z", "{n}"), ("setpoint", "{n}7"), ("sample heat", "{n}7")]
+)
 def test_a_ramp_is_a_measurement(read, heading, form):
     assert read(f"t,{heading},x\n" + rows("{t}," + form + ",{x}")).names == [heading, "x"]
 
@@ -98,6 +109,11 @@ def test_two_rows_of_headings_are_joined_where_one_is_not_enough(read):
     assert recording.units == dict.fromkeys(["knee X", "knee Y", "toe X", "toe Y"], "mm")
 
 
+@pytest.mark.parametrize("header", ["t,u (x = 1),Ratio 1: 2", "t,rate,450", "Sample,A1,B1\nstep,min,count"])
+def test_a_name_is_not_mistaken_for_a_setting_or_a_unit(read, header):
+    assert read(f"{header}\n{TIMED}").names == header.split(",")[-2:]
+
+
 def test_a_name_over_a_vector_is_given_to_each_component(read):
     recording = read("t\tU\tp\n" + rows("{t}\t(({x} {y}) ({y} {x}))\t{x}"), columns="U")
     assert recording.names == ["U_1", "U_2", "U_3", "U_4"]
@@ -105,7 +121,7 @@ def test_a_name_over_a_vector_is_given_to_each_component(read):
 
 
 def test_a_row_of_formats_is_no_data(read):
-    assert read("site\tdatetime\tx\n5s\t20d\t14n\n" + rows("US\t2024-01-01 {n:02}:00\t{x}")).names == ["x"]
+    assert read("site\tx\tdatetime\n5s\t14n\t20d\n" + rows("US\t{x}\t2024-01-01 {n:02}:00")).names == ["x"]
 
 
 @pytest.mark.parametrize(
@@ -116,6 +132,24 @@ def test_a_time_of_day_without_colons_has_even_steps(read, heading, form):
     recording = read(f"{heading},x\n" + "".join(f"{form.format(at)},{x}\n" for at, x in zip(clock, X, strict=True)))
     np.testing.assert_allclose(np.diff(recording.times[0]), 5 / 60)
     assert recording.clock.origin == (None if heading == "CST" else "2020-03-01T10:50:00.000000")
+
+
+@pytest.mark.parametrize("form", ["2020 3 1 {n}", "2020 61 3 1 {n} 0", "7 2020 61 {n}00"])
+def test_a_date_in_columns_without_headings_is_found_by_its_even_steps(read, form):
+    recording = read(rows(form + " {x}"))
+    assert (recording.clock.origin, recording.times[0].tolist()) == ("2020-03-01T00:00:00.000000", N.tolist())
+
+
+def test_a_series_of_several_values_to_a_line_is_one_channel(read):
+    lines = [" ".join(map(str, X[n : n + 5])) + "\n" for n in (0, 5, 10)]
+    recording = read("A strong motion at noon\nNPTS= 12, DT= .25 SEC\n" + "".join(lines))
+    assert (recording.values[0].ravel().tolist(), recording.times[0][1]) == (X.tolist(), 0.25)
+
+
+def test_what_a_spreadsheet_or_a_slip_may_have_changed_is_named(read):
+    assert "Excel's day numbers" in read("timestamp,x\n" + rows("4530{n:01}.5,{x}")[:100]).describe()
+    assert "misspelt: 'a?'" in read("trial,t,x\n" + rows("a,{t},{x}").replace("a,1.0", "a?,1.0")).describe()
+    assert read(("t,höhe über Grund,Größe,é\n" + rows("{t},{x},{y},a")).encode() + b"\xff").names[1] == "Größe"
 
 
 def test_labels_in_two_cases_are_two_trajectories_if_they_share_their_times(read):

@@ -51,9 +51,10 @@ class Pattern:
         kinds = dict(enumerate(self.kinds(row)))
         if beside_text and all(kinds.get(i) == kind for i, kind in self.values.items()):
             return True
-        at, first = next(((i, k) for i, k in kinds.items() if i not in self.labels and k != "empty"), (0, "text"))
         # A format such as 20d, over dates, looks like a number with a unit.
-        return first != "text" and not (first != self.values.get(at, first) == "date" and row[at][-1].isalpha())
+        if any(kind == "date" and kinds.get(i) == "number" and row[i][-1].isalpha() for i, kind in self.values.items()):
+            return False
+        return next((kind for i, kind in kinds.items() if i not in self.labels and kind != "empty"), "text") != "text"
 
     def is_clean(self, row: Row) -> bool:
         """Tell whether a row is data without any stray text."""
@@ -62,7 +63,8 @@ class Pattern:
     def is_usual(self, row: Row) -> bool:
         """Tell whether a row is clean, and holds most of the values."""
         present = sum(self.values.get(i) == kind for i, kind in enumerate(self.kinds(row)))
-        return 2 * present > len(self.values) and self.is_clean(row)
+        fits = min(filled_width(row), PROBED_CELLS) <= self.length
+        return fits and 2 * present > len(self.values) and self.is_clean(row)
 
 
 def find_body(rows: list[Row], pattern: Pattern) -> tuple[int, int]:

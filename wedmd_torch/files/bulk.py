@@ -7,6 +7,7 @@ understands more, and can say what is wrong and where.
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import IO, Any
@@ -16,7 +17,7 @@ import numpy as np
 from wedmd_torch.files.cells import MISSING
 from wedmd_torch.files.encoding import find_encoding, read_blocks
 from wedmd_torch.files.grid import column_kind
-from wedmd_torch.files.layout import find_table
+from wedmd_torch.files.layout import POINTS, find_table
 from wedmd_torch.files.options import MAX_TEXT_CELLS, Options, check_size
 from wedmd_torch.files.table import Table
 from wedmd_torch.files.text import holds_cells, read_grid
@@ -40,6 +41,10 @@ def read_text(file: IO[bytes], options: Options) -> Table:
     except UnicodeError as error:
         if encoding is not None:
             raise ValueError(f"it is not valid {encoding} ({error}). Save it again as UTF-8.") from None
+    file.seek(0)
+    start = file.read(_SHORT).decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", start)) > 4 * start.count("\ufffd"):
+        return _read(file, "utf-8", "replace", options, ["Some bytes are not UTF-8, and were read as \ufffd."])
     notes = ["The text is not UTF-8, and was read as cp1252. If names look wrong, give --encoding."]
     return _read(file, "cp1252", "replace", options, notes)
 
@@ -62,6 +67,8 @@ def _read_quickly(blocks: Iterator[str], options: Options, notes: list[str]) -> 
     if len(first) < _SHORT or count < options.skip_rows + _TAIL_LINES:
         raise _NotPlainError
     *head, first = first.split("\n", count)
+    if POINTS.search("\n".join(head)):
+        raise _NotPlainError  # Whether its rows are one series depends on the count of all cells.
     try:
         grid = read_grid([*head, ""], range(1, count + 2), options, [])
         middle = _Middle(find_table(grid, options, []), grid.delimiter, len(grid.rows[-1]), options, count + 1)
@@ -143,7 +150,7 @@ class _Middle:
         numbers = [columns[i] for i in self.numeric]
         # The quick parser counts leading zeros among its 17 digits, and reads 0.000000000000000001 as 0.
         small = any(np.fmax.reduce(np.abs(column)) < 1e-3 for column in numbers)
-        if precision is None and small and f"0{self.head.usual_mark or '.'}00000" in text:
+        if precision is None and small and f"0{self.head.usual_mark or '.'}000" in text:
             return self._parse(text, rows, "round_trip")
         spills = any(not np.isnan(column).all() for column in columns[self.width :])
         short = self.delimiter == " " and self.length - 1 not in self.numeric and (columns[-1] == "").any()

@@ -20,7 +20,9 @@ _UNIT = re.compile(
     r"pp[mb]|rpm|psi|psu|db|counts?|a\.u\.|percent|celsius|kelvin|(?:yy|dd|hh|mm)[ymdhs\W]+|met(?:er|re)s?|hpa|"
     rf"{_SYMBOL}(?:[ *·]{_SYMBOL})*|(?:{_SYMBOL}|1|deg|°)/[\w^²³/]{{1,8}}"
 )
-_FIELDS = re.compile(r'(?:^[!\s]*(?:fields|columns|labels|names|variables)\b[\s:=]*|"columns?": *\[)([^\]]+)', re.I)
+_FIELDS = re.compile(
+    r'(?:^[!\s]*(?:fields|columns|labels|names|variables|channel ?titles?)\b[\s:=]*|"columns?": *\[)([^\]]+)', re.I
+)
 _LEGEND = re.compile(
     r"\s*(?:s|name|col|column|field|channel)?[ _]?\[?(\d+)(?:\s+legend\s|\]?\s*[:=)]|\.\s)\s*(.+)", re.I
 )
@@ -48,7 +50,7 @@ def find_header(grid: Grid, start: int, rows: Sequence[Row], width: int) -> Head
         row = above[index]
         if listed and _LEGEND.match(joined(row)):
             return False
-        if is_setting(joined(row[:width])) or (index and _is_entry(row) and _is_entry(above[index - 1])):
+        if _gives_value(row[:width], grid.delimiter) or (index and _is_entry(row) and _is_entry(above[index - 1])):
             return False
         if grid.delimiter == " ":
             fits = len(row) == width or (len(row) == width - 1 > 1 and rows[0][0].strip('"') == "1")
@@ -66,7 +68,7 @@ def find_header(grid: Grid, start: int, rows: Sequence[Row], width: int) -> Head
         return header
     if listed:
         return listed
-    commented = [comment.cells for comment in comments if len(comment.cells) == width and not is_setting(comment.text)]
+    commented = [c.cells for c in comments if len(c.cells) == width and not _gives_value(c.cells, grid.delimiter)]
     if commented and not (header and not any(map(names_time, commented))):
         return _choose(commented, list(range(len(commented))), used)
     return header or Header()
@@ -75,6 +77,14 @@ def find_header(grid: Grid, start: int, rows: Sequence[Row], width: int) -> Head
 def names_time(row: Row) -> bool:
     """Tell whether a row has a heading such as ``time`` or ``date``. A unit such as ``seconds`` is none."""
     return any(TIME_NAME.fullmatch(stem(cell)) and not _is_unit(cell) for cell in row[:PROBED_CELLS] if cell != "T")
+
+
+def _gives_value(row: Row, delimiter: str) -> bool:
+    """Tell a row of settings from a header, in which a name such as ``u (x = 1)`` may look like one."""
+    if delimiter == " ":
+        return is_setting(" ".join(row)) and ("=" in row or not names_time(row))
+    cells = [cell for cell in row[:PROBED_CELLS] if cell.strip()]
+    return all(map(is_setting, cells)) or (len(cells) > 1 and is_number(cells[1]) and is_setting("\t".join(cells[:2])))
 
 
 def _is_entry(row: Row) -> bool:
@@ -144,7 +154,9 @@ def _share_of_units(row: Row) -> float:
         return 1
     units = list(filter(_is_unit, cells))
     repeat = len(set(units)) < len(units)
-    return sum(repeat or not re.fullmatch(r"[a-z]{1,2}\d?", cell) for cell in units) / len(cells)
+    return sum(repeat or bool(re.search(r"[^a-z\d]|volt|amp|deg|cels|kelv|hpa|utc", cell)) for cell in units) / len(
+        cells
+    )
 
 
 def _listed(lines: list[str], width: int) -> Header | None:
@@ -152,6 +164,8 @@ def _listed(lines: list[str], width: int) -> Header | None:
     for match in filter(None, map(_FIELDS.search, reversed(lines))):
         text = match[1].strip(" ,;\t")
         names = re.findall(r'"([^"]*)"', text) or re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", text) else " +", text)
+        # A list of channels leaves out the time.
+        names = [""] * (match[0].lower().startswith("channel") and len(names) < width) + names
         if len(names) == width and is_worded(names):
             return Header(names)
     axes = {match[1].lower(): match[2] for match in map(_AXIS.search, lines) if match}

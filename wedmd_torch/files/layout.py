@@ -11,13 +11,14 @@ import numpy as np
 from wedmd_torch.files.body import Pattern, drop_interruptions, find_body
 from wedmd_torch.files.cells import bare, is_missing, is_number, possible_marks
 from wedmd_torch.files.grid import JOINT, PROBED_CELLS, Grid, Row, cell_kind, column_kind, filled_width, spread
-from wedmd_torch.files.headings import Header, find_header
+from wedmd_torch.files.headings import Header, find_header, names_time
 from wedmd_torch.files.options import MAX_COLUMNS, MAX_TEXT_CELLS, Options, check_size
-from wedmd_torch.files.settings import read_settings
+from wedmd_torch.files.settings import is_setting, read_settings
 from wedmd_torch.files.table import Column, Table, counted
 
 # Settings beside the data end within so many rows.
 _SIDE_ROWS = 60
+POINTS = re.compile(r"\b(?:npts|number of (?:data )?points)[\s:=,;]+(\d{1,9})", re.IGNORECASE)
 
 
 def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
@@ -33,7 +34,12 @@ def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
         start -= 1
     body = drop_interruptions(grid, range(start, stop), pattern, header, notes)
     rows, lines, names = [grid.rows[i] for i in body], [grid.lines[i] for i in body], header.names
-    if not names and len(rows) == 1 and width > 3:
+    stated = list(_stated(grid, start))
+    if not names_time(names) and _is_wrapped(rows, stated):
+        notes.append("The header counts as many points as there are cells, so the rows were joined into one channel.")
+        cells = [([cell], line) for row, line in zip(rows, lines, strict=True) for cell in row if cell.strip()]
+        rows, lines, names, width = [cell for cell, _ in cells], [line for _, line in cells], [], 1
+    elif not names and len(rows) == 1 and width > 3:
         notes.append("The file is a single row, which was read as one channel.")
         rows, lines, width = [[cell] for cell in rows[0][:width]], lines * width, 1
     elif not names and _numbers_its_columns(rows):
@@ -52,7 +58,6 @@ def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
     width = len(names) or usual_length
     check_size(width, MAX_COLUMNS, "columns")
     check_size(width * len(rows), MAX_TEXT_CELLS, "cells")
-    stated = list(_stated(grid, start))
     rows = _even_out(rows, lines, width, min(width, usual_length), bool(names), grid, notes)
     headings = zip(names or [""] * width, header.units + [""] * width, zip(*rows, strict=True), strict=False)
     columns = [
@@ -72,7 +77,17 @@ def find_table(grid: Grid, options: Options, notes: list[str]) -> Table:
 def _is_spoilt(row: Row, header: Header, above: list[Row], width: int) -> bool:
     """Numbers under the header are data, even behind a spoilt first cell, which is reported later."""
     under = bool(header.rows) and header.rows[0] in above and row not in header.rows
-    return under and any(re.fullmatch(r"[-+−\d.,eE ]*\d ?", cell) for cell in row[:width])
+    return (
+        under
+        and not is_setting(" ".join(row))
+        and any(re.fullmatch(r"[-+−\d.,eE ]*\d ?", cell) for cell in row[:width])
+    )
+
+
+def _is_wrapped(rows: list[Row], stated: list[str]) -> bool:
+    """Recognise one series that is written several values to a line, by its stated number of points."""
+    count = POINTS.search("\n".join(stated))
+    return count is not None and len(rows) < sum(map(filled_width, rows)) == int(count[1])
 
 
 def _stated(grid: Grid, start: int) -> Iterator[str]:

@@ -208,9 +208,10 @@ def _disorder(table: Table, rows: np.ndarray, times: np.ndarray) -> str:
         advice = f"If {column.name!r} tells trajectories apart, give {spelled('--trajectory', column)}."
     else:
         advice = "If these are several trajectories, add a column of labels, and name it with --trajectory."
+    stated = f" {table.settings.dt:.9g}, the header's step" if table.settings.dt else ""
     return (
         f"the time {cause} in {table.place(rows[at + 1])}. {advice} To sort the rows and average those that share "
-        "a time, give --sort-times. If the rows are evenly spaced whatever their times say, give --dt."
+        f"a time, give --sort-times. If the rows are evenly spaced whatever their times say, give --dt{stated}."
     )
 
 

@@ -36,6 +36,8 @@ _SETTING = re.compile(
 )
 _TIME_UNIT = re.compile(rf'{_FIRST}(?:horizontal|x|time)[ _]?units?[\s:=,;"]+(\w+)', re.IGNORECASE)
 _RATE_UNIT = re.compile(r"([kKmMG]?)(?i:hz|[sf]ps|(?:s|sa|samples?|frames|1)/s(?:ec(?:ond)?)?)")
+# Any frequency, or a number alone in its line.
+_POSSIBLE_RATE = re.compile(r"(?m)(?:(?<![\d.,])(?=[\d.]+ ?Hz\b)|^(?=\d+[,;\t ]*$))([1-9]\d*(?:\.\d+)?)( ?Hz)?")
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -88,7 +90,7 @@ def read_settings(lines: Sequence[str], mark: str | None) -> Settings:
         settings.unit = unit or settings.unit or (None if bare else "s")
     elif steps:
         settings.hint = f"The header states several steps: {' or '.join(f'--dt {dt:.9g}' for dt, _, _ in steps[:3])}."
-    elif rate := re.search(r"(?<![\d.,])([1-9]\d*(?:\.\d+)?) ?Hz\b", "\n".join(lines)):
+    elif rate := _POSSIBLE_RATE.search("\n".join(lines)):
         settings.hint = f"If the header's {rate[0]} is the sampling rate, give --dt {1 / float(rate[1]):.9g}."
     if not re.search("increment|delta.?x", settings.source, re.IGNORECASE):
         settings.start = 0.0

@@ -59,7 +59,9 @@ def read_time(table: Table, columns: list[Column], options: Options) -> Stamps:
     if first.kind == "clock":
         return _time_of_day(_seconds(table, first, options), first.name)
     values = table.numbers(first, options)
-    if re.search("stamp|epoch|unix", first.stem) and not (options.time_unit or first.time_unit):
+    # Under any other name, only a record that is short beside its distance from 1970 is taken for Unix time.
+    distant = np.fmin.reduce(values) > max(0.9 * np.fmax.reduce(values), 1e9)
+    if (distant or re.search("stamp|epoch|unix", first.stem)) and not (options.time_unit or first.time_unit):
         for tick in ("s", "ms", "µs", "ns"):
             if 5e8 < np.nanmedian(values) * SECONDS[tick] < 5e9:
                 table.notes.append(f"{first.name!r} was read as Unix time, in {tick}.")
@@ -71,6 +73,8 @@ def read_time(table: Table, columns: list[Column], options: Options) -> Stamps:
         seconds = np.round(values * SECONDS["d"], 3)
         return Stamps(np.datetime64("1899-12-30", "us") + np.round(seconds * 1e6).astype("m8[us]"), first.name)
     unit = time_unit(options.time_unit or "") or first.time_unit or table.settings.unit
+    if unit is None and serial.all():
+        table.notes.append(f"If {first.name!r} holds Excel's day numbers, give --time-unit d, or call it 'date'.")
     if unit is None and (seconds_of_day := _packed_clock(values)) is not None:
         table.notes.append(f"{first.name!r} was read as a time of day without colons. If it is not, give --time-unit.")
         return _time_of_day(seconds_of_day, first.name)

@@ -50,6 +50,11 @@ class Column:
         return stem(re.sub(r" #\d+$|(?<=\w) ?#$", "", name))
 
     @property
+    def stated_time_unit(self) -> str | None:
+        """The unit of time, if it stands as a unit: ``min`` in a name may as well mean the least."""
+        return self.time_unit if self.unit or self.stem != fold(self.name) else None
+
+    @property
     def time_unit(self) -> str | None:
         """The unit of time that the unit row or the name gives: ``t (ms)``, ``time_s``, ``Days``."""
         match = _UNIT_IN_NAME.fullmatch(self.name)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from wedmd_torch.files.cells import is_number
+from wedmd_torch.files.cells import bare, is_number
 from wedmd_torch.files.grid import JOINT, Comment, Grid, cell_kind, spread
 from wedmd_torch.files.options import MAX_TEXT_CELLS, Options, check_size
 
@@ -57,11 +57,14 @@ def read_grid(lines: list[str], numbers: Sequence[int], options: Options, notes:
     check_size(len(model) * len(kept), MAX_TEXT_CELLS, "cells")
     starts = [numbers[place] for place in places]
     if delimiter == " ":
-        rows = [_split_heading(line, model) if line.lstrip()[0].isalpha() else _split(line, " ") for line in kept]
+        rows = [_split(line, " ") if line.lstrip()[0] in "0123456789" else _split_heading(line, model) for line in kept]
         comments = [Comment(number, text, _split_heading(text, model)) for number, text in remarks[-_TOP:]]
     else:
         rows, starts = _split_all(kept, starts, delimiter)
         comments = [Comment(number, text, _split(text, delimiter)) for number, text in remarks[-_TOP:]]
+    for row in rows[:_TOP]:
+        if all(re.fullmatch(r"\s*'.*'\s*", cell) for cell in row):
+            row[:] = map(bare, row)
     grid = Grid(rows, starts, comments, delimiter)
     if vectors:
         _open_vectors(grid, model)
@@ -142,6 +145,7 @@ def _split_all(lines: list[str], numbers: list[int], delimiter: str) -> tuple[li
 
 def _split_heading(line: str, model: list[str]) -> list[str]:
     """Split a line at spaces. Names may hold spaces too: find a reading as wide as the data row ``model``."""
+    line = re.sub(r'^\((".*")\)\s*$', r"\1", line)
     words = _split(line, " ")
     if not words or cell_kind(words[0]) != "text":
         return words

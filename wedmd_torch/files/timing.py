@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from copy import copy
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -22,7 +23,10 @@ _DATE_PARTS = [
     ("hour", "hr", "hh", "stunde", "hhmm", "hrmn"), ("minute", "min", "mn", "mm"), ("second", "sec", "ss"),
 ]  # fmt: skip
 _CALENDAR_NAME = re.compile(r"year|month|week|weekday|day|hour|minute|second")
-_CLOCK_WORD = re.compile(r"time|zeit|clock|stamp|elapsed|tick|counter|seq|index|frame|sample|record|packet")
+_CLOCK_WORD = re.compile(r"time|zeit|clock|stamp|elapsed")
+_COUNTER_WORD = re.compile(
+    r"(?:ticks?|counter|seq|sequence|(?:frame|sample|record|packet|scan)(?:[ _]?(?:n[or]\.?|number|index|id))?)$"
+)
 # So many rows settle whether a column is a clock.
 _PROBED_ROWS = 50_000
 
@@ -65,9 +69,15 @@ def is_second_clock(column: Column, values: np.ndarray, stamps: Stamps | None, r
     if stamps and stamps.dated and (_CALENDAR_NAME.fullmatch(column.key) or DAY_OF_YEAR.fullmatch(column.key)):
         return True
     known = values[np.isfinite(values)]
-    if len(known) < 8 or _share_running_on(known) < 0.9 or (column.group and not column.named):
+    if len(known) < 8 or (column.group and not column.named):
         return False
-    named = bool(_CLOCK_WORD.search(column.key) or column.time_unit)
+    steps, counter = np.diff(known), _COUNTER_WORD.search(column.key)
+    # A frame counter waits for its subframes, and theirs starts again with each frame.
+    if counter and set(steps[steps > 0]) == {1} and len(set(known[1:][steps < 0])) <= 1:
+        return True
+    if _share_running_on(known) < 0.9:
+        return False
+    named = bool(counter or _CLOCK_WORD.search(column.key) or column.stated_time_unit)
     if not named and (len(column.name) == 1 or column.unit.strip("#") or column.stem != fold(column.name)):
         return False
     if counts_by_one(known) or (named and _ticks_evenly(known)):
@@ -143,16 +153,22 @@ def _by_pace(
                 "number nor a known form of date. Write it like 2024-03-31 14:30:00, or give --dt."
             )
     numeric = [column for column in table.columns if column.kind == "number" and column not in counters]
-    if len(numeric) > 1 and numeric[0] in free:
-        first = _values(table, numeric[0], rows, options)
-        if _ticks_evenly(first):
-            return numeric[:1]
-        if not (numeric[0].named or stated) and len(first) > 5 and _share_running_on(first) >= 0.95:
-            number = table.columns.index(numeric[0]) + 1
-            raise ValueError(
-                f"column {number} runs one way, but not in even steps. Give --time {number} if it is the "
-                "time. If it is a measurement, give --dt."
-            )
+    if parts := _unnamed_date(table, [column for column in numeric[:9] if column in free], rows, options):
+        return parts
+    first = _values(table, numeric[0], rows, options) if len(numeric) > 1 and numeric[0] in free else np.empty(0)
+    if _ticks_evenly(first):
+        return numeric[:1]
+    # A hint in the name or the unit is enough for a later column that ticks, even if it starts again and again.
+    hinted = [c for c in numeric if c.name == "t" or c.stated_time_unit or re.search("time|zeit", c.key)]
+    ticking = [[c] for c in hinted if c in free and _ticks_evenly(_values(table, c, rows, options), restarts=True)]
+    if ticking and len(numeric) > 1:
+        return ticking[0] if len(ticking) == 1 else _best(table, ticking, rows, options)
+    if len(first) > 5 and not (numeric[0].named or stated) and _share_running_on(first) >= 0.95:
+        number = table.columns.index(numeric[0]) + 1
+        raise ValueError(
+            f"column {number} runs one way, but not in even steps. Give --time {number} if it is the "
+            "time. If it is a measurement, give --dt."
+        )
     if len(numeric) > 1 and not (counters or options.columns or stated):
         even = [c for c in numeric[1:20] if c in free and _ticks_evenly(_values(table, c, rows, options))]
         if even and len(rows) > 5 and not even[0].group:
@@ -184,14 +200,29 @@ def _candidates(table: Table, free: list[Column], rows: np.ndarray, options: Opt
             doubtful = _DOUBTFUL_NAME.fullmatch(column.key) and not column.name.startswith(("t ", "t(", "t["))
             if not doubtful or _is_time_despite_name(table, column, probed, options):
                 groups.append([column])
-    if not groups:
-        # A hint in the name or the unit is enough for a column that ticks, even if it starts again and again.
-        hinted = [c for c in numeric if c.name == "t" or c.time_unit or (c.named and re.search("time|zeit", c.key))]
-        hinted = [column for column in hinted if not _CALENDAR_NAME.fullmatch(column.key)]
-        groups = [[c] for c in hinted if _ticks_evenly(_values(table, c, probed, options), restarts=True)]
     # The day of the experiment, repeated in every row, is a label.
     sample = rows[:: max(1, len(rows) // 50)].tolist()
     return [group for group in groups if any(len({str(c.cells[i]) for i in sample}) > 1 for c in group)] or groups[:1]
+
+
+def _unnamed_date(table: Table, numeric: list[Column], rows: np.ndarray, options: Options) -> list[Column]:
+    """Find a year, and the fewest columns after it that make dates in even steps. One may stand between."""
+    for at, column in enumerate(numeric[:3]):
+        years = _values(table, column, rows, options)
+        if column.named or len(years) < 4 or not 1600 <= years.min() <= years.max() <= 2200 or (years % 1).any():
+            continue
+        if (np.diff(years) < 0).any() or (np.diff(years) > 0).all():
+            continue
+        quiet = copy(table)
+        quiet.notes = []
+        for count, skipped in product(range(1, 6), (0, 1)):
+            parts = [column, *numeric[at + 1 + skipped : -1][:count]]
+            with suppress(ValueError):
+                steps = np.diff(read_time(quiet, parts, options).elapsed(rows)[0])
+                # Months differ in length by a tenth.
+                if len(parts) > 1 and steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.11) > 0.9:
+                    return parts
+    return []
 
 
 def _date_parts(numeric: list[Column]) -> tuple[list[Column], bool]:

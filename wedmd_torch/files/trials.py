@@ -8,7 +8,7 @@ import numpy as np
 
 from wedmd_torch.files.options import Options, is_none
 from wedmd_torch.files.stamps import Stamps
-from wedmd_torch.files.table import Column, Table, counted, fold
+from wedmd_torch.files.table import Column, Table, counted, fold, shortened
 
 TRAJECTORY_NAME = re.compile(r"(?:trajectory|traj|trial|run|episode|experiment)(?:[ _]?(?:id|no|number))?")
 
@@ -68,6 +68,8 @@ def merge_spellings(table: Table, groups: dict[str, np.ndarray], stamps: Stamps 
     footer: list[str] = []
     while len(merged) - len(footer) > 1 and merged[label := list(merged)[-1 - len(footer)]].tolist() == [end - 1]:
         footer, end = [label, *footer], end - 1
+    if lone := [repr(label) for label, rows in merged.items() if len(rows) == 1 and label not in footer and label]:
+        table.notes.append(f"A label that stands in only one row may be misspelt: {shortened(lone)}.")
     if footer and table.trajectory is None:
         table.notes.append(f"Skipped {counted(len(footer), 'row')} below the data, from {footer[0][:30]!r} on.")
         return {label: rows for label, rows in merged.items() if label not in footer}
