@@ -118,7 +118,8 @@ def test_linear_forecaster_compiles_and_runs_exported_without_the_package(tmp_pa
     x0, times = torch.tensor(Y[:5]), torch.tensor([0.0, 1.0, 2.5], dtype=torch.float64)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     np.testing.assert_allclose(compiled(x0, times), exact(Y[:5], times.numpy()), atol=1e-8)
-    sizes = ({0: torch.export.Dim("starts")}, {0: torch.export.Dim("times")})
+    # For a named Dim, torch 2.10 would have to prove min(n, 2n) == n, and cannot.
+    sizes = ({0: torch.export.Dim.DYNAMIC}, {0: torch.export.Dim.DYNAMIC})
     torch.export.save(torch.export.export(module, (x0, times), dynamic_shapes=sizes), tmp_path / "program.pt2")
     script = (
         "import sys, torch; sys.modules['wedmd_torch'] = None;"
