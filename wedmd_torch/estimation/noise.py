@@ -20,6 +20,7 @@ from ..data.record import Record
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
 from .lift import Lift
+from .regression import regress
 
 DIFFERENCE_ORDER = 10
 # cuSOLVER's batched eigh is reported to fail above about 32,000 matrices.
@@ -28,10 +29,14 @@ EIGH_BATCH = 1 << 14
 
 @dataclass(frozen=True)
 class Roughness:
-    """``covariance`` ``(..., n, n)`` of the high differences of a signal: ``R + leak * Q * dt``."""
+    """``covariance`` ``(..., n, n)`` of the high differences of a signal: ``R + leak * Q * dt``.
+
+    For a map, ``slope`` is the mean Jacobian of its steps, K − I, where that is mild.
+    """
 
     covariance: Tensor
     leak: float
+    slope: Tensor | None = None
 
     @classmethod
     def of(cls, signals: list[Tensor]) -> "Roughness":
@@ -54,16 +59,43 @@ class Roughness:
             return cls.of_record(record, lift)
         segments = record.latest(1 << 15, lift.span + 4 * DIFFERENCE_ORDER).segments
         signals = [lift.of(segment) for segment in segments if len(segment) > lift.span]
-        return cls.of([unexplained(z, w, lambda z, w: lift.regressors(z, w) @ drift, windows) for _, z, w in signals])
+        return cls.of_motion([(z, w) for _, z, w in signals], lambda z, w: lift.regressors(z, w) @ drift, windows)
 
+    @classmethod
+    def of_motion(
+        cls, paths: list[tuple[Tensor, Tensor]], field: Callable[[Tensor, Tensor], Tensor], windows: Windows
+    ) -> "Roughness":
+        """Measure states ``(..., T, n)``, less steps of ``field`` under inputs ``(T, m)`` that pass for noise."""
+        if not windows.is_stepped:
+            return cls.of([x for x, _ in paths])
+        steps = [windows.dt * field(x[..., :-1, :], w[:-1]) for x, w in paths]
+        if not windows.is_discrete:
+            steps = [
+                (step + windows.dt * field(x[..., 1:, :], w[:-1])) / 2
+                for step, (x, w) in zip(steps, paths, strict=True)
+            ]
+        pairs = zip(steps, paths, strict=True)
+        found = cls.of([x - torch.nn.functional.pad(step, (0, 0, 1, 0)).cumsum(-2) for step, (x, _) in pairs])
+        if not windows.is_discrete:
+            return found
+        # Noise passes through the steps too: where high differences look, by (I + K) / 2. Near −1 that is not undone.
+        before, change = torch.cat([x[..., :-1, :] for x, _ in paths], -2), torch.cat(steps, -2)
+        slope = regress(before - before.mean(-2, keepdim=True), change.nan_to_num(0.0, 0.0, 0.0)).nan_to_num(
+            0.0, 0.0, 0.0
+        )
+        identity = torch.diag(slope.new_ones(slope.shape[-1]))
+        slope = slope * (torch.linalg.eigvals(identity + slope / 2).abs().amin(-1)[..., None, None] > 0.6)
+        undo = torch.linalg.inv(identity + slope / 2)
+        return cls(undo.mT @ found.covariance @ undo, found.leak, slope)
 
-def unexplained(x: Tensor, w: Tensor, field: Callable[[Tensor, Tensor], Tensor], windows: Windows) -> Tensor:
-    """States ``(..., T, n)`` less the steps that ``field`` gave them, where those would pass for noise."""
-    if not windows.is_stepped:
-        return x
-    rates = field(x[..., :-1, :], w[:-1])
-    rates = rates if windows.is_discrete else (rates + field(x[..., 1:, :], w[:-1])) / 2
-    return x - windows.dt * torch.nn.functional.pad(rates, (0, 0, 1, 0)).cumsum(-2)
+    def in_residual(self, windows: Windows) -> Tensor:
+        """What white noise of this covariance would add to the second moment of a weak residual."""
+        direct = residual_weights(windows)[0] * self.covariance
+        if self.slope is None:
+            return direct
+        psi, difference = windows.kernels()[:2]
+        psi, passed = psi / windows.dt, self.covariance @ self.slope
+        return direct + float(psi @ difference) * (passed + passed.mT) + float(psi @ psi) * self.slope.mT @ passed
 
 
 @dataclass(frozen=True)
@@ -90,7 +122,7 @@ class Noise:
 def process_excess(roughness: Roughness, residual: Tensor, windows: Windows, count: float) -> Tensor:
     """Q from the two relations of this module, zero for states whose excess is within its sampling error."""
     measured, driven = residual_weights(windows)
-    process = (residual - measured * roughness.covariance) / (driven - measured * roughness.leak * windows.dt)
+    process = (residual - roughness.in_residual(windows)) / (driven - measured * roughness.leak * windows.dt)
     spread = 3 * math.sqrt(2 / max(count * windows.independence, 1))
     clear = driven * process.diagonal(dim1=-2, dim2=-1) > min(spread, 0.5) * residual.diagonal(dim1=-2, dim2=-1)
     return process * clear[..., :, None] * clear[..., None, :]

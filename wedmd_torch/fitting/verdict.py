@@ -68,11 +68,11 @@ def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, nois
             "These data are driven by process noise, which biases least squares towards no damping, however long "
             "the record. Use estimator='causal', or leave the estimator out."
         )
-    elif options.estimator is None and causal:
+    elif options.estimator is None and causal and (noise is not None or not fitted.windows.is_discrete):
         summary["notes"].append(
             "The data are driven by noise, which would bias least squares: the estimator is causal."
         )
-    elif options.estimator is None and noise is not None and fitted.drift_scatter is None:
+    elif options.estimator is None and not causal and noise is not None and fitted.drift_scatter is None:
         summary["notes"].append(
             "The data look partly driven by noise, but least squares forecast clearly better than the causal "
             "estimator. Its decay rates describe the coherent part of the signal only."

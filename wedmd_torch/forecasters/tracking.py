@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..data.record import Record
 from ..estimation.lift import Lift
-from ..estimation.noise import Noise, Roughness, unexplained
+from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
 from .dynamics import Dynamics, StepControl
@@ -62,8 +62,8 @@ class Tracker(ABC):
         samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
         signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
         states = [tracker.observe(signal.z[None]) for signal in signals]
-        rough = [unexplained(x, s.w, tracker.dynamics.field, windows) for x, s in zip(states, signals, strict=True)]
-        noise = Noise.separate(Roughness.of(rough), residual, windows, count)
+        paths = [(x, signal.w) for x, signal in zip(states, signals, strict=True)]
+        noise = Noise.separate(Roughness.of_motion(paths, tracker.dynamics.field, windows), residual, windows, count)
         step = max(1, sum(x.shape[1] for x in states) // 512) | 1
         x = torch.cat([state[:, ::step] for state in states], 1)
         w = torch.cat([signal.w[::step] for signal in signals])

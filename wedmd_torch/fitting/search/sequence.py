@@ -16,7 +16,7 @@ from .contest import Contest, with_trend
 from .families.delay_states import try_delays
 from .families.maps import Maps, is_unresolved
 from .families.plain_states import try_channels, try_given_dictionary
-from .validation import Trial
+from .validation import GOOD_ENOUGH, Trial
 
 
 def search(contest: Contest, progress: Callable[[str, float], None], only_maps: bool = False) -> list[Trial]:
@@ -57,7 +57,10 @@ def _try_maps(contest: Contest, maps: Maps) -> None:
         return
     contest.winner = None
     maps.try_plain()
-    if contest.options.delays is None and contest.winner is None:
+    leader = contest.best(validation.trials)
+    # Where the channels make a state, lags could only soak up the last of a polynomial's error.
+    is_state = leader is not None and validation.summary(leader)["error"] < GOOD_ENOUGH
+    if contest.options.delays is None and contest.winner is None and not is_state:
         maps.try_lagged()
     if earlier and contest.winner is None and earlier.errors.mean() < 2 * validation.ranked()[0].errors.mean():
         contest.winner = earlier
