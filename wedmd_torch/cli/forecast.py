@@ -12,6 +12,7 @@ import numpy as np
 import wedmd_torch as wk
 from wedmd_torch.cli import future, outputs, terminal
 from wedmd_torch.cli.future import Stretch
+from wedmd_torch.data.checks import double_device
 from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.table import counted, fold, shortened
 from wedmd_torch.model.model import KoopmanModel
@@ -30,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     name = path.resolve().parent.name if path.name == outputs.MODEL_FILE else path.stem
     folder = outputs.choose_folder(arguments.out, f"{name}-forecast", outputs.FORECAST_FILES, arguments.overwrite)
     outputs.protect([*(arguments.history or []), arguments.future], folder, outputs.FORECAST_FILES)
-    model = wk.load(path, device=future.checked_device(arguments.device))
+    model = wk.load(path, device=double_device(future.checked_device(arguments.device)))
     clock, choices = outputs.clock_of(model), future.reader_choices(arguments)
     if choices and not (arguments.history or arguments.future):
         raise ValueError(f"--{next(iter(choices)).replace('_', '-')} needs --history.")

@@ -6,6 +6,7 @@ taken across two of them.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ class Segment:
     offset: int = 0
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     @property
     def end(self) -> int:
@@ -50,12 +51,12 @@ class Record:
     starts: list[float]
     interpolated: bool = False
 
-    @property
+    @cached_property
     def samples(self) -> int:
         """The number of samples in all segments."""
         return sum(map(len, self.segments))
 
-    @property
+    @cached_property
     def longest(self) -> Segment:
         """The segment with the most samples."""
         return max(self.segments, key=len)

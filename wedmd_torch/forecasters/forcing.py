@@ -205,7 +205,11 @@ def _future_inputs(
         if hold == "zero":
             # The step that the last sample begins is under its recorded input.
             fresh = (at <= 0) | (at > 1 - 1e-3)
-            return on_steps(at[fresh], known[fresh], grid, hold)
+            at, known, last = at[fresh], known[fresh], int((at <= 0).sum()) - 1
+            if len(at) > last + 1 and float(at[last + 1]) > 2 - 1e-3 and not torch.equal(known[last], known[last + 1]):
+                message = "u is not given for the first steps after the last sample, so its last value is held there."
+                warnings.warn(f"{message} Let the times and u run from the last sample on.", FitWarning, stacklevel=2)
+            return on_steps(at, known, grid, hold)
         return on_steps(at, known, grid.clamp_max(float(at[-1]) + 1), hold, even) if len(grid) else known[:0]
     if not later:
         problem = "" if given is None else "; the u given leaves part of that stretch out"

@@ -71,7 +71,8 @@ class KoopmanModel(nn.Module):
         self._batched, self._epoch = about.batched, about.epoch
         self.names, self.input_names = about.names, about.input_names
         self.summary, self.metadata = about.summary, about.metadata
-        self._settle(fitted, torch.empty(0, dtype=getattr(torch, about.dtype), device=device))
+        dtype = getattr(torch, about.dtype) if double_device(device) == device else torch.float32
+        self._settle(fitted, torch.empty(0, dtype=dtype, device=device))
 
     @property
     def dt(self) -> float:
@@ -368,7 +369,11 @@ class KoopmanModel(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Casting the fit itself would round it, and would drop the imaginary parts of complex tensors.
-        self._settle(self._fitted, fn(self._like))
+        try:
+            like = fn(self._like)
+        except TypeError:  # A device without float64 gets float32 results.
+            like = fn(self._like.float())
+        self._settle(self._fitted, like)
         return self
 
     def _settle(self, fitted: Fitted, like: Tensor) -> None:
@@ -447,7 +452,7 @@ def load(
         path: a file written by ``KoopmanModel.save``, ``wedmd fit`` or ``wedmd train``.
         dictionary: for a model with your own module (or your own encoder), that module built again. A copy of
             it gets the saved weights, and is checked to compute what the saved one did.
-        device: where the model computes and answers.
+        device: where the model computes and answers. One without float64 gets float32 answers, computed on the CPU.
     """
     fitted, about = storage.read(path, dictionary)
     return KoopmanModel(fitted, About(**about), torch.device(device))

@@ -38,7 +38,8 @@ def search(contest: Contest, progress: Callable[[str, float], None], only_maps: 
         _try_maps(contest, maps)
     if contest.winner is not None:
         return [contest.winner, *validation.ranked()]
-    if not only_maps and not contest.settles(contest.best(validation.trials)):
+    unlagged = [trial for trial in validation.trials if contest.controlled or trial.candidate.lift.span == 1]
+    if not only_maps and not contest.settles(contest.best(unlagged)):
         unfiltered = contest.may_be_modal and options.max_mode_error is None
         if unfiltered and not options.delays:
             _try_without_modes(contest)

@@ -75,6 +75,7 @@ class Maps:
         self._trials: dict[Structure, Trial | None] = {}
         self._lifts: dict[Structure, Lift] = {}
         self._embeddings: dict[Structure, tuple[Embedding, Embedding]] = {}
+        self._is_linear_plant = is_linear_plant(contest.record)
         span = (self.options.delays or 0) + 1
         ahead = self.inputs > 0 and self.options.hold != "zero"
         self.plainest = Structure(span, span if self.inputs else 1, ahead, causal=self.options.estimator == "causal")
@@ -82,7 +83,7 @@ class Maps:
     def try_exact(self) -> None:
         """Linear maps, if the record is that of a linear plant without noise."""
         contest = self.contest
-        best = self._ladder(1) if is_linear_plant(contest.record) else None
+        best = self._ladder(1) if self._is_linear_plant else None
         if best and self.options.delays is None and self._error(best) > ROUNDING:
             # Neighbouring samples of a slow plant tell its states apart only in their last digits.
             for spacing in (4, 16):
@@ -118,7 +119,10 @@ class Maps:
 
     def try_lagged(self) -> None:
         """The best linear map, and polynomial ones of a few lags, each improved one choice at a time."""
-        linear = self._climb(self._ladder(1), lagged=True)
+        linear = None
+        # Without inputs, modes in delays describe a noisy linear record better than its lags do.
+        if self.inputs or self._is_linear_plant:
+            linear = self._climb(self._ladder(1), lagged=True)
         starts = [
             replace(self.plainest, lags=lags, input_lags=lags if self.inputs else 1, ahead=ahead, order=order)
             for ahead in [self.plainest.ahead if linear is None else linear.ahead]
@@ -162,7 +166,13 @@ class Maps:
 
     def _other_end(self, structure: Structure) -> list[Structure]:
         """With or without the next input. Under a held one, it is a direct feedthrough, which needs a delay."""
-        free = self.options.hold_was_open or (self.options.hold == "zero" and structure.span > 1)
+        hold, is_open = self.options.hold, self.options.hold_was_open
+        # Where the channels make a state, the hold was told by a test with more power than held-out errors have.
+        free = (
+            (is_open or hold == "zero")
+            if structure.span > 1
+            else is_open and (hold == "smooth" or self._is_linear_plant)
+        )
         return [replace(structure, ahead=not structure.ahead)] * free
 
     def _best(self, structures: list[Structure]) -> Structure | None:
