@@ -86,7 +86,6 @@ def test_a_custom_forced_drift_and_input_are_found_by_name():
     [
         ("simulate u=square", "VanDerPol takes no inputs"),
         ("simulate system=forced_duffing u.steps=3", "as in u=random"),
-        ("train system=forced_duffing", "Training takes no control inputs yet"),
     ],
 )
 def test_inputs_that_cannot_be_used_are_refused(words, message, tmp_path, capsys):

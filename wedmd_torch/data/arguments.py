@@ -1,6 +1,6 @@
 """The forms in which users pass samples, times and inputs, checked at the door."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from .checks import all_finite, as_tensor, double_device, positive, to_double
 from .dates import as_stamps, nanoseconds, seconds
 from .gridding import Trajectory, evenly_sampled
-from .record import Record
+from .record import Record, Segment
 
 MAX_CHANNELS = 100_000
 
@@ -31,6 +31,19 @@ class Parsed:
     input_names: list[str] | None
     epoch: int | None
     notes: list[str]
+
+
+@dataclass(frozen=True)
+class Excerpt(Parsed):
+    """Checked samples that may be too many to hold on the device, as training hands them to ``fit``.
+
+    ``record`` is the part that a model keeps, and is all of them unless ``truncated``. ``groups`` gives all segments,
+    on any device, for the equations. ``decodes_delays`` is that of ``Lift``.
+    """
+
+    groups: Callable[[], Iterable[list[Segment]]]
+    truncated: bool
+    decodes_delays: bool
 
 
 def parse(

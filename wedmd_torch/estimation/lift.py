@@ -27,7 +27,8 @@ class Lift:
 
     A delay state depends on the input throughout its window, so the input has an embedding of the same span.
     ``coupling`` is one of ``COUPLINGS``. With ``ahead``, the input terms end with the next sample of the input,
-    which a discrete step depends on unless the input is held.
+    which a discrete step depends on unless the input is held. ``decodes_delays`` says that the dictionary's
+    ``decode`` was trained on the whole stack of delays.
     """
 
     dictionary: nn.Module
@@ -35,6 +36,7 @@ class Lift:
     input_embedding: Embedding = field(default_factory=Embedding)
     coupling: str = "additive"
     ahead: bool = False
+    decodes_delays: bool = False
 
     @property
     def bilinear(self) -> bool:
@@ -49,7 +51,12 @@ class Lift:
     @property
     def decoder(self) -> Callable[[Tensor], Tensor] | None:
         """The dictionary's own way back from observables to channels, if it has one."""
-        return getattr(self.dictionary, "decode", None) if self.embedding.is_identity else None
+        decode, embedding = getattr(self.dictionary, "decode", None), self.embedding
+        if decode is None or embedding.is_identity:
+            return decode
+        if not (self.decodes_delays and embedding.projection is None and embedding.spacing == 1):
+            return None
+        return lambda observables: decode(observables).unflatten(-1, (embedding.taps, -1))[..., -1, :]
 
     @property
     def is_affine(self) -> bool:

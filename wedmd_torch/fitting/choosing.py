@@ -1,11 +1,12 @@
 """From a checked record and its options to a fit: by the rules alone, or by a search, and with its verdict."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from ..data.arguments import Parsed
+from ..data.arguments import Excerpt, Parsed
+from ..data.record import Segment
 from ..estimation.factors import factorise
 from ..estimation.regression import RANK_TOLERANCE
 from ..forecasters.engine import Engine
@@ -163,15 +164,22 @@ def _naive(rules: Rules, kind: str) -> Candidate:
 
 
 def _final(candidate: Candidate, data: Parsed, units: Units) -> tuple[Fitted, dict[str, Any]]:
+    groups: Iterable[list[Segment]] = [data.record.segments]
+    factor, truncated = None, False
+    if isinstance(data, Excerpt):
+        groups, truncated = data.groups(), data.truncated
+        candidate = replace(candidate, lift=replace(candidate.lift, decodes_delays=data.decodes_delays))
     record, lift, windows = data.record, candidate.lift, candidate.windows
-    factor = factorise(lift, windows, record.segments, units.encode)
+    for segments in groups:
+        factor = factorise(lift, windows, segments, units.encode, factor)
     if factor is None:
         subject = "the record" if len(record.segments) == 1 else "the longest unbroken stretch"
         raise ValueError(
             windows.too_short(len(record.longest) - lift.span + 1, subject + " less its delays" * (lift.span > 1))
         )
     kept = retained(record, units, lift.span)
-    fitted = finish(candidate, factor, kept, units, kept.samples < record.samples, RANK_TOLERANCE[data.dtype])
+    truncated = truncated or kept.samples < record.samples
+    fitted = finish(candidate, factor, kept, units, truncated, RANK_TOLERANCE[data.dtype])
     summary = account(fitted, candidate)
     verdict.on_short_segments(summary, record, windows.width + lift.span - 1)
     return fitted, summary

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..data.arguments import parse
+from ..data.arguments import Excerpt, parse
 from ..data.checks import FitWarning
 from ..data.outliers import without_spikes
 from ..model.model import About, KoopmanModel
@@ -99,7 +99,7 @@ def fit(
         hold,
         coupling,
     )
-    data = parse(y, dt, t, u)
+    data = y if isinstance(y, Excerpt) else parse(y, dt, t, u)
     longest = data.record.longest
     options = with_inputs_checked(options, longest.values.shape[1], longest.inputs.shape[1])
     options = options.for_step(data.record.dt, len(longest))

@@ -354,6 +354,11 @@ class KoopmanModel(nn.Module):
         """Write the model, with the samples that it keeps, to one safetensors file. ``load`` reads it."""
         storage.write(path, self._fitted, asdict(self._about()))
 
+    def train(self, mode: bool = True) -> Self:
+        """Set ``training`` alone: with dropout or batch statistics, the dictionary would not be the fitted one."""
+        self.training = mode
+        return self
+
     def __str__(self) -> str:
         return f"{self.describe()}\n{description.leading_modes(self.mode_table())}"
 

@@ -46,7 +46,7 @@ _FITTED = _part(
     lift=_part(
         "lift",
         Lift,
-        "dictionary coupling ahead",
+        "dictionary coupling ahead decodes_delays",
         embedding=_part("embedding", Embedding, _EMBEDDING),
         input_embedding=_part("input_embedding", Embedding, _EMBEDDING),
     ),

@@ -19,6 +19,7 @@ def _to_version_2(stored: Stored) -> Stored:
     return stored | {
         "fitted.lift.coupling": "bilinear" if bilinear else "additive",
         "fitted.lift.ahead": False,
+        "fitted.lift.decodes_delays": False,
         "fitted.windows.form": "continuous",
         "fitted.windows.hold": "smooth",
         "fitted.record.starts": torch.tensor(starts, dtype=torch.float64, device="cpu"),

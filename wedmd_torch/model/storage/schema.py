@@ -104,6 +104,7 @@ SCHEMA: dict[str, Field | Array] = {
     **_embedding("fitted.lift.input_embedding", "stacked inputs", "w"),
     "fitted.lift.coupling": _one_of(*COUPLINGS),
     "fitted.lift.ahead": _FLAG,
+    "fitted.lift.decodes_delays": _FLAG,
     "fitted.windows.dt": _STEP,
     "fitted.windows.half_width": Field("a multiple of ½", lambda v: _STEP.accepts(v) and v % 0.5 == 0),
     "fitted.windows.form": _one_of(*FORMS),
