@@ -66,7 +66,7 @@ def by_ssi(y: np.ndarray, dt: float, truth: np.ndarray, block_rows: int) -> np.n
     from pyoma2.setup import SingleSetup
 
     setup = SingleSetup((y - y.mean(0)) / y.std(0), fs=1 / dt)
-    order = min(MOST_ORDER, block_rows * y.shape[1])
+    order = min(MOST_ORDER, (block_rows - 1) * y.shape[1])
     setup.add_algorithms(SSI(name="ssi", method="cov", br=block_rows, ordmax=order))
     with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings(action="ignore"):
         setup.run_by_name("ssi")

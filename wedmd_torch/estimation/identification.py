@@ -1,16 +1,19 @@
 """From a record to a linear system in innovations form, of the order that the record supports."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..weak import Windows
 from .innovations import Innovations
+from .modal_form import ModalForm
 from .poles import Poles, decomposed, tamed
 from .regression import regress
-from .source import Source
+from .source import Batch, Source
 from .subspace import Directions, Equations
 from .taps import Taps, root_of
 
@@ -38,7 +41,8 @@ def identify(source: Source, windows: Windows, past: Taps, future: Taps, orders:
     channels, inputs = source.channels, source.inputs
     equations = Equations.of(source, Directions.of(source, past, future, orders[-1] + PATIENCE), windows)
     batches, length = source.batches, len(source.record.longest)
-    cost = 2 * math.log(math.log(max(16, sum(y[..., 0].numel() for y, _ in batches)))) * (2 * channels + inputs)
+    samples, parameters = max(16, sum(y[..., 0].numel() for y, _ in batches)), 2 * channels + inputs
+    cost = 2 * math.log(math.log(samples)) * parameters
     best, least = None, math.inf
     for order in range(min(orders[0], equations.size), min(orders[-1], equations.size) + 1):
         if best is not None and order > len(best.A) + PATIENCE:
@@ -52,7 +56,25 @@ def identify(source: Source, windows: Windows, past: Taps, future: Taps, orders:
             best, least = system, deviance + cost * order
     if best is None:
         raise ValueError("There is nothing to fit: the past of these samples predicts nothing of their future.")
-    return Identified(best, Poles.of(equations, len(best.A), windows, length), past, len(best.A), equations.count)
+    order, modal = len(best.A), ModalForm.of(best)
+    poles = Poles.of(equations, order, windows, length).nearest(modal.rates)
+    # Chance can give a pole that persists, since every higher order inherits its direction. It cannot give one that
+    # the likelihood needs by Schwarz's criterion.
+    losses = _losses(modal, poles, batches) - (least - cost * order)
+    needed = losses > math.log(samples) * parameters * (1 + poles.rings)
+    return Identified(best, replace(poles, borne_out=poles.borne_out & needed), past, order, equations.count)
+
+
+def _losses(modal: ModalForm, poles: Poles, batches: list[Batch]) -> Tensor:
+    """The deviance ``(r,)`` without each mode that is borne out so far."""
+    losses = torch.full_like(modal.rates.real, math.inf)
+    for index in (poles.borne_out & (modal.rates.imag >= 0)).nonzero().flatten().tolist():
+        with suppress(torch.linalg.LinAlgError):
+            losses[index] = modal.without(index).with_stable_filter().with_measured_noise(batches)[1]
+    multipliers = modal.rates.exp()
+    return torch.minimum(losses, losses[(multipliers.conj()[:, None] - multipliers).abs().argmin(1)]).nan_to_num(
+        math.inf
+    )
 
 
 def _system(equations: Equations, order: int, windows: Windows, inputs: int, length: int) -> Innovations:

@@ -19,7 +19,6 @@ from .source import Batch
 from .taps import root_of
 
 NEGLIGIBLE = 1e-9
-MOST_DOUBLINGS = 40
 LONGEST_MEMORY = 1 << 16
 
 
@@ -79,6 +78,11 @@ class Filtered:
     doubt: Tensor
     shift: Tensor
     narrowing: Tensor
+
+    @property
+    def belief(self) -> Belief:
+        """The state after the last sample."""
+        return Belief(self.states[..., -1, :], self.doubt)
 
 
 @dataclass(frozen=True)
@@ -156,18 +160,19 @@ class Innovations:
         return root, seen, root_of(identity + seen.flatten(1) @ seen.flatten(1).T).T
 
     def with_stable_filter(self) -> "Innovations":
-        """The system of the same spectrum whose filter forgets: the solution of Riccati's equation, by doubling."""
-        if float(torch.linalg.eigvals(self.memory).abs().amax()) < 1:
+        """The system of the same spectrum whose filter forgets.
+
+        Errors of the state that the filter would let grow settle at the covariance that the samples hold them to.
+        That is the solution of Riccati's equation, and it reflects those modes into the unit circle.
+        """
+        values, vectors = torch.linalg.eig(self.memory.T)
+        growing = values.abs() > 1
+        if not bool(growing.any()):
             return self
-        identity = torch.eye(len(self.A), dtype=self.A.dtype, device=self.A.device)
-        white = self.C @ self.whitener
-        step, seen, doubt = self.memory, white @ white.T, NEGLIGIBLE**1.5 * identity
-        for _ in range(MOST_DOUBLINGS):
-            inverse = torch.linalg.inv_ex(identity + seen @ doubt).inverse
-            seen, doubt = seen + step @ inverse @ seen @ step.T, doubt + step.T @ doubt @ inverse @ step
-            step = step @ inverse @ step
-            if float(step.abs().amax()) < NEGLIGIBLE:
-                break
+        values, modes = values[growing], vectors.T[growing]
+        seen = modes @ (self.C @ self.whitener).to(modes.dtype)
+        information = seen @ seen.mH / (torch.outer(values, values.conj()) - 1)
+        doubt = (modes.mH @ torch.linalg.solve(information, modes)).real
         noise = self.noise + self.C.T @ doubt @ self.C
         gain = torch.linalg.solve_ex(noise, self.C.T @ doubt @ self.A + self.noise @ self.K).result
         return replace(self, K=gain, noise=(noise + noise.T) / 2)

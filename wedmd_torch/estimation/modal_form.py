@@ -1,6 +1,6 @@
 """A system in innovations form in the coordinates of its modes, where any number of steps is one exponential."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -47,6 +47,17 @@ class ModalForm:
         back = multipliers.conj() / multipliers.abs().clamp_min(LEAST_TRACED).square()
         return torch.linalg.solve(self.vectors, self.gains * back, left=False).real
 
+    def variances(self, covariance: Tensor) -> Tensor:
+        """``(r,)``: what each mode adds to the channels' total variance, if the state has that ``covariance``."""
+        own = (self.vectors.conj() * (covariance.to(self.vectors.dtype) @ self.vectors)).sum(0).real
+        return own * self.shapes.abs().square().sum(1)
+
+    def without(self, index: int) -> Innovations:
+        """The system with one mode, and its conjugate, hidden from the channels."""
+        part = torch.outer(self.vectors[:, index], self.shapes[index]).real
+        is_real = not bool(self.vectors[:, index].imag.any())
+        return replace(self.system, C=self.system.C - part * (1 if is_real else 2))
+
     def free(self, states: Tensor, steps: Tensor) -> Tensor:
         """The channels ``(Q, c)`` that follow ``states`` ``(Q, r)`` after ``steps`` ``(Q,)``, without any input."""
         start, push = (x.to(self.vectors.dtype) @ self.vectors for x in (states, self.system.B[0]))
@@ -73,14 +84,17 @@ class ModalForm:
         return torch.cat(parts)
 
     def before(self, state: Tensor, steps: Tensor, length: int) -> Tensor:
-        """The mean ``(Q, c)`` of the channels ``steps`` ≥ 1 before ``state``, had noise driven it for ``length``."""
+        """The mean ``(Q, c)`` of the channels ``steps`` before ``state``, had noise driven it for ``length``."""
         system, kind = self.system, self.vectors.dtype
         spread = summed_spread(system.A, system.K.T @ system.noise @ system.K, length)
         fading = torch.linalg.matrix_power(system.A, length)
         spread = spread + fading.T @ system.prior_covariance @ fading
         weights = (torch.linalg.pinv(spread, hermitian=True) @ (state - system.prior_mean)).to(kind)
         shared = (system.C.T @ spread @ system.A + system.noise @ system.K).to(kind) @ self.vectors
-        waves = (self.rates * (steps[:, None] - 1)).exp() * torch.linalg.solve(self.vectors, weights)
+        # Within the first step only the phase is followed: a mode that dies in it cannot be traced through it.
+        back = steps[:, None] - 1
+        waves = torch.complex(self.rates.real * back.clamp_min(0), self.rates.imag * back).exp()
+        waves = waves * torch.linalg.solve(self.vectors, weights)
         return (waves @ shared.T).real + system.prior_mean @ system.C + system.D[0]
 
     def covariances(self, belief: Belief, steps: Tensor, doubts: Tensor) -> Tensor:

@@ -42,13 +42,19 @@ class Poles:
         shifts = windows.dt * (changes * vectors.T).sum(-1) / (rates.exp() if windows.is_discrete else 1)
         errors = torch.view_as_real(shifts).square().mean(0).sqrt()
         size, doubt = errors.norm(dim=1), errors[:, 0]
-        near = torch.maximum(STANDARD_ERRORS * size, SHARE_OF_DECAY * rates.real.abs())
+        near = torch.maximum(STANDARD_ERRORS * size, SHARE_OF_DECAY * (rates.real.abs() + 1 / length))
         found = [(rates[:, None] - by_order[later]).abs().amin(1) <= near for later in range(order + 1, last + 1)]
         persists = 2 * sum(found, torch.zeros_like(size)) >= len(found)
         # Damping that cannot be told from zero is a finding only if it would not show over the whole record.
         signed = (rates.real < -doubt) | (rates.real > STANDARD_ERRORS * doubt) | (doubt * length < 1)
         wild = rates.real * length > MOST_GROWTH
         return cls(tamed(rates, length), errors, persists & signed & ~wild & (2 * size < rates.abs()), by_order)
+
+    @property
+    def rings(self) -> Tensor:
+        """Which poles oscillate, below half the sampling rate, for at least half a period before they fade by e."""
+        turn = self.rates.imag.abs()
+        return (turn > -torch.pi * self.rates.real) & (turn > 0) & (turn < torch.pi - 1e-9)
 
     def __getitem__(self, index: Tensor) -> "Poles":
         return replace(self, rates=self.rates[index], errors=self.errors[index], borne_out=self.borne_out[index])

@@ -18,6 +18,7 @@ from ..estimation.source import Source
 from ..forecasters.fitted import Fitted
 from ..forecasters.kalman import Kalman
 from . import verdict
+from .diagnosis.ambient import is_ambient, looks_shaken
 from .diagnosis.contradiction import contradiction, has_feedback, has_memory
 from .diagnosis.pilot import Units
 from .instrumented import LEAST_SAMPLES, Instrumented, is_long_enough
@@ -46,6 +47,16 @@ class SecondOpinion:
     options: Options
     validation: Validation | None = None
 
+    def at_once(self) -> Fit | None:
+        """The instrumented model, if it was asked for or leaves a search nothing to find."""
+        if is_asked_for(self.options):
+            return self.as_asked()
+        if self._obstacles or self.validation is None or not looks_shaken(self.validation.folds.record):
+            return None
+        if self._pilot is None or not is_ambient(self._pilot.source, self._pilot.found):
+            return None
+        return self._taken(self._whole, self._tried())
+
     def as_asked(self) -> Fit:
         """The instrumented model, whatever others would do."""
         if obstacles := self._obstacles:
@@ -55,8 +66,8 @@ class SecondOpinion:
                 f"forecaster='kalman' needs at least {LEAST_SAMPLES} samples, more for many channels or delays, in "
                 f"stretches of several windows; got {self.record.samples}. Leave the forecaster out."
             )
-        model = Instrumented.of(self._source, self.options)
-        fitted, summary = self._finished(model, self._tried(model))
+        model = self._whole
+        fitted, summary = self._finished(model, self._tried())
         if has_feedback(model.source, model.found):
             summary["warnings"].append(
                 "The inputs answer the channels, as in a closed loop, which biases the estimator behind "
@@ -72,14 +83,14 @@ class SecondOpinion:
         source, options = self._source, self.options
         if obstacles:
             source = replace(source, record=self.record.latest(1 << 16, 256))
-            options = replace(options, delays=None, support="validation")
+            options = self._freed
         if not is_long_enough(source, options):
             return fitted, summary
-        model = Instrumented.of(source, options)
+        model = Instrumented.of(source, options) if obstacles else self._whole
         against = contradiction(fitted, model.found, self.record.dt)
         if (obstacles and against is None) or has_feedback(source, model.found):
             return fitted, summary
-        rival = self._tried(model)
+        rival = self._tried()
         behind, doubt = self._handicap(rival, trial)
         evidence = f"With a whole window of the past as its instrument, the causal estimator finds {against}"
         if behind - doubt > LUCK:
@@ -92,16 +103,37 @@ class SecondOpinion:
             summary["warnings"].append(f"The data contradict this spectrum. {evidence}. Leave out {obstacles}.")
         # One mean is a weaker instrument than the whole window, and a residual that the past predicts is a misfit.
         elif against is not None or (fitted.windows.instrument and fitted.lift.span > 1) or behind + doubt < 0:
-            fitted, summary = self._finished(model, rival)
-            summary["notes"].append(
-                "The data are driven by noise and the channels are not a whole state, which would bias least squares: "
-                "the estimator is causal, with a whole window of the past as its instrument."
-            )
+            return self._taken(model, rival)
         return fitted, summary
 
     @property
     def _source(self) -> Source:
         return Source(self.record, Units(self._channels, self.units.inputs).encode)
+
+    @cached_property
+    def _whole(self) -> Instrumented:
+        """The model of the whole record."""
+        folds = self.validation and self.validation.folds
+        if folds and (folds.record.dt, folds.record.samples) == (self.record.dt, self.record.samples) and self._pilot:
+            return replace(self._pilot, source=self._source)
+        return Instrumented.of(self._source, self.options)
+
+    @cached_property
+    def _pilot(self) -> Instrumented | None:
+        """The model of the record that the folds are cut from, if each fold is long enough for one."""
+        if self.validation is None:
+            return None
+        folds, given = self.validation.folds, self.options.dictionary is not None
+        source = Source(folds.record, Units(self._channels, None).encode) if given else Source(folds.record)
+        options = self._freed if self._obstacles else self.options
+        if not all(is_long_enough(replace(source, record=training), options) for training in folds.training):
+            return None
+        return Instrumented.of(source, options)
+
+    @property
+    def _freed(self) -> Options:
+        """The options without those sizes that were fixed for another model."""
+        return replace(self.options, delays=None, support="validation", form=None)
 
     @cached_property
     def _channels(self) -> Channels:
@@ -133,18 +165,13 @@ class SecondOpinion:
             return fitted.lift.is_affine and not fitted.windows.instrument and verdict.may_be_biased(fitted)
         return not self.validation.at_noise_level(trial)
 
-    def _tried(self, model: Instrumented) -> Trial | None:
-        """The held-out errors of ``model``'s recipe on the folds of the search."""
-        if self.validation is None:
+    def _tried(self) -> Trial | None:
+        """The held-out errors of the instrumented model, on the folds of the search."""
+        if self.validation is None or self._pilot is None:
             return None
-        folds, given = self.validation.folds, self.options.dictionary is not None
-        source = Source(folds.record, Units(self._channels, None).encode) if given else Source(folds.record)
-        if not all(is_long_enough(replace(source, record=training), model.options) for training in folds.training):
-            return None
-        if folds.record.dt != self.record.dt or 8 * folds.record.samples < model.source.record.samples:
-            model = Instrumented.of(source, model.options)
-        forecasts = replace(model, source=source).forecasts(folds)
-        return self.validation.judged(model.candidate, self._channels.decode(forecasts) if given else forecasts)
+        forecasts = self._pilot.forecasts(self.validation.folds)
+        forecasts = forecasts if self.options.dictionary is None else self._channels.decode(forecasts)
+        return self.validation.judged(self._pilot.candidate, forecasts)
 
     def _handicap(self, trial: Trial | None, rival: Trial | None) -> tuple[float, float]:
         """By how much the log of the errors of ``trial`` exceeds that of ``rival``, and the standard error of that."""
@@ -154,9 +181,22 @@ class SecondOpinion:
         weighted = ratios @ self.validation.share_weights
         return float(weighted.mean()), float(weighted.std(ddof=1)) / math.sqrt(len(weighted))
 
+    def _taken(self, model: Instrumented, trial: Trial | None) -> Fit:
+        fitted, summary = self._finished(model, trial)
+        summary["notes"].append(
+            "The data are driven by noise and the channels are not a whole state, which would bias least squares: "
+            "the estimator is causal, with a whole window of the past as its instrument."
+        )
+        return fitted, summary
+
     def _finished(self, model: Instrumented, trial: Trial | None) -> Fit:
         fitted, summary = model.finished(self.units)
-        verdict.on_short_segments(summary, self.record, 2 * model.found.past.reach + model.windows.width - 1)
+        needed = 2 * model.found.past.reach + model.windows.steps
+        if unused := sum(len(segment) for segment in self.record.segments if len(segment) < needed):
+            summary["notes"].append(
+                f"{unused} samples are in stretches shorter than the {needed} that a window and its instrument need, "
+                "and give no equations."
+            )
         if self.validation is None or trial is None:
             summary["warnings"].append("The record is too short to hold any of it out, so the model is not validated.")
             return fitted, summary

@@ -127,7 +127,7 @@ class Kalman(Linear):
         *_, (_, _, run) = _runs(modal, request.segments, request.positions)
         own = (modal.rates.exp()[:, None] - (f.spectrum.eigenvalues * f.record.dt).exp()).abs().argmin(1)
         doubts = (self.eigenvalue_errors()[own] * f.record.dt).square().sum(1).nan_to_num(0.0)
-        ahead = modal.covariances(Belief(run.states[-1], run.doubt), (leads - 1).clamp_min(0), doubts) - white
+        ahead = modal.covariances(run.belief, (leads - 1).clamp_min(0), doubts) - white
         now = white - white @ torch.linalg.solve(modal.system.noise, white)
         covariances = torch.lerp(now.expand_as(ahead), ahead, leads.clamp_max(1)[:, None, None])
         variances = torch.stack([f.channels.decode_variance(covariance) for covariance in covariances])
@@ -158,8 +158,11 @@ def followed(modal: ModalForm, white: Tensor, lift: Lift, windows: Windows, requ
         if bool((at < -EDGE).any()):
             if inputs.shape[1]:
                 raise ValueError("Some times lie before the first sample, where the control input is not known.")
-            earlier = modal.before(states[0], (-at).clamp_min(1), len(part))
-            found = torch.lerp(found, earlier, (-at).clamp(0, 1)[:, None])
+            steps = pad(-at, (1, 0)).clamp_min(0)
+            meeting, earlier = modal.before(states[0], steps, len(part)).tensor_split([1])
+            found = torch.where(
+                at[:, None] < 0, earlier + (outputs[0] - meeting) * (1 + at).clamp(0, 1)[:, None], found
+            )
         values = values.index_put((asked,), found)
     return values
 
@@ -185,4 +188,4 @@ def _runs(
             run = system.filter(part.values.double(), part.inputs.double(), belief)
             low = start - EDGE if start > segments[0].offset else -math.inf
             yield part, (low, start + stretch - EDGE if start + stretch < segment.end else following), run
-            carried = Belief(run.states[-1], run.doubt), part.end
+            carried = run.belief, part.end

@@ -17,7 +17,7 @@ from ...estimation.source import Source
 from ...forecasters.base import Forecaster
 from ...forecasters.fitted import Fitted
 
-SIGNIFICANCE = 1e-4
+SIGNIFICANCE = 1e-3
 STANDARD_ERRORS = 3.0
 # A long record rejects every model. A difference counts if it is also this share of the rate.
 MATERIAL = 0.2
@@ -48,13 +48,9 @@ def contradiction(fitted: Fitted, found: Identified, dt: float) -> Contradiction
     """Hausman's test: the strongest of the poles ``found`` at step ``dt`` that ``fitted`` has no eigenvalue for."""
     modal = ModalForm.of(found.system)
     poles = found.poles.nearest(modal.rates)
-    spread = (
-        (modal.vectors.conj() * (found.system.prior_covariance.to(modal.vectors.dtype) @ modal.vectors)).sum(0).real
-    )
-    power = spread * modal.shapes.abs().square().sum(1)
+    power = modal.variances(found.system.prior_covariance)
     total = (found.system.C.T @ found.system.prior_covariance @ found.system.C + found.system.noise).trace()
-    rings = (poles.rates.imag > -torch.pi * poles.rates.real) & (poles.rates.imag < torch.pi - 1e-9)
-    counts = poles.borne_out & (poles.rates.imag >= 0) & (rings | (power > LEAST_SHARE * total))
+    counts = poles.borne_out & (poles.rates.imag >= 0) & (poles.rings | (power > LEAST_SHARE * total))
     rates, errors, eigenvalues = poles.rates / dt, poles.errors / dt, fitted.spectrum.eigenvalues
     differences = torch.view_as_real(rates[:, None] - eigenvalues).abs()
     material = MATERIAL * torch.stack([rates.real.abs() + 1 / (found.count * dt), rates.abs() / 4], 1)[:, None]
@@ -102,7 +98,8 @@ def has_memory(fitted: Fitted) -> bool:
     rows = all_rows(lift, windows, fitted.record.latest(samples, 8 * windows.width).segments)
     residual = rows.state_D + rows.G @ map_regressors(operator.unblur, operator.drift, lift.bilinear)
     residual = residual - rows.G @ solve_instrumented(rows.G, residual, rows.Z)
-    first = -(-windows.width // windows.stride)
+    # The nearest row that ends before the gap, and so shares no noise with this one.
+    first = -(-(windows.steps + 1 + max(0, windows.gap)) // windows.stride)
     edges = [first << octave for octave in range(MOST_OCTAVES) if 64 * (first << octave) < len(residual)]
     if len(edges) < 2:
         return False
