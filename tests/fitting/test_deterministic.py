@@ -113,7 +113,7 @@ def test_fixed_choices_are_kept_and_equal_the_layer():
         (np.full(60, np.nan), {"dt": 1}, ValueError, "all NaN"),
         (np.arange(2.0), {"dt": 1}, ValueError, "Too few samples"),
         (np.ones((2, 900)), {"dt": 1}, ValueError, "Rows are time"),
-        (np.ones((2, 2, 9, 2)), {"dt": 1}, ValueError, "shaped"),
+        (np.ones((2, 2, 9, 2)), {"dt": 1, "sample_shape": (2,)}, ValueError, "shaped"),
         (np.ones(60), {"dt": 1}, ValueError, "constant"),
         (np.arange(60.0), {}, ValueError, "Give dt"),
         (np.arange(60.0), {"t": np.arange(60)[::-1]}, ValueError, "strictly increasing"),
@@ -125,7 +125,7 @@ def test_fixed_choices_are_kept_and_equal_the_layer():
         (np.arange(60.0), {"dt": 1, "delays": 59}, ValueError, "delays=59"),
         (np.arange(60.0), {"dt": 1, "u": np.ones(59)}, ValueError, "one row for each"),
         (np.arange(60.0), {"dt": 1, "dictionary": wk.MonomialDictionary(2, 2)}, ValueError, "dictionary takes"),
-        (np.arange(60.0) * 1j, {"dt": 1}, TypeError, "complex"),
+        (np.arange(60.0), {"dt": 1, "u": np.arange(60.0) * 1j}, TypeError, "complex"),
         ([np.ones((60, 2)), np.ones((60, 3))], {"dt": 1}, ValueError, "3 channels"),
     ],
 )

@@ -41,6 +41,7 @@ KINDS = {
     "controlled": lambda: wk.fit(Y[:, 0], dt=0.05, u=np.sin(T), delays=9, forecaster="linear"),
     "causal": lambda: wk.fit(linear_sde(-1.0, 5000, 0.05), dt=0.05, dictionary=wk.HermiteDictionary(1, 2)),
     "legendre": lambda: fixed(wk.LegendreDictionary(2, 2), forecaster="modal", max_mode_error=1.0),
+    "holed": lambda: wk.fit(np.c_[Y, np.nan * T], dt=0.05, dictionary=wk.MonomialDictionary(3, 1, True), **FIXED),
     "rbf": lambda: fixed(wk.RBFDictionary(Y[:120:12], 1.0)),
     "encoder": lambda: fixed(wk.EncoderDictionary(2, 3, [8])),
     "user": lambda: fixed(Features()),
@@ -70,7 +71,11 @@ def test_a_loaded_model_is_the_saved_one(saved, kind):
     times = np.linspace(0, 35, 71)
     inputs = {"u": np.sin(times)} if kind == "controlled" else {}
     torch.testing.assert_close(
-        loaded.forecast_interval(times, **inputs), model.forecast_interval(times, **inputs), rtol=0, atol=0
+        loaded.forecast_interval(times, **inputs),
+        model.forecast_interval(times, **inputs),
+        rtol=0,
+        atol=0,
+        equal_nan=True,
     )
     assert str(loaded) == str(model)
     assert loaded.metadata == {"kind": kind}
@@ -106,7 +111,7 @@ def test_files_of_every_kind_follow_the_documented_format(saved):
             seen_tensors.add(name)
             axes = shapes[name].strip("`()").split(", ")
             assert tensor.ndim == len(axes), key
-            kinds = {"fitted.kept": [torch.bool], "fitted.record.segments": [torch.int64]}
+            kinds = {"about.empty": [torch.bool], "fitted.kept": [torch.bool], "fitted.record.segments": [torch.int64]}
             assert tensor.dtype in kinds.get(name, [torch.float64]), key
             for axis, size in zip(axes, tensor.shape, strict=True):
                 assert name != key or size == (int(axis) if axis.isdigit() else sizes.setdefault(axis, size)), key

@@ -144,7 +144,7 @@ def _split(recording: Recording, share: float | None) -> list[Split]:
 
 def _model_keywords(arguments: argparse.Namespace, clock: Clock, channels: int) -> dict[str, Any]:
     """Turn the model's flags into keywords of ``fit``. What the user left out stays out."""
-    plain = ("overlap", "estimator", "forecaster", "max_mode_error", "delays", "form", "hold", "coupling")
+    plain = ("overlap", "estimator", "forecaster", "max_mode_error", "delays", "max_delays", "form", "hold", "coupling")
     keywords = {name: value for name in plain if (value := getattr(arguments, name)) is not None}
     for name in ("support", "instrument", "gap"):
         text = getattr(arguments, name)

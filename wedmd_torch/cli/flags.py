@@ -106,6 +106,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--forecaster", metavar="NAME", help="how the model is run forward, such as modal, linear, flow or map")
     add("--max-mode-error", type=float, metavar="E", help="keep only the modes with a smaller error")
     add("--delays", type=_delays, metavar="N", help="how many earlier samples join the state, or auto")
+    add("--max-delays", type=int, metavar="N", help="choose at most so many delays")
     add("--states", type=int, metavar="K", help="with --order and --delays: the SVD coordinates to keep of them")
     add("--form", choices=["auto", "continuous", "discrete"], help="discrete is exact for maps and held inputs")
     add("--hold", choices=["auto", "zero", "linear", "smooth"], help="how the inputs go between samples")

@@ -1,7 +1,7 @@
 """The forms in which users pass samples, times and inputs, checked at the door."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,17 @@ from .checks import all_finite, as_tensor, double_device, positive, to_double
 from .dates import as_stamps, nanoseconds, seconds
 from .gridding import Trajectory, evenly_sampled
 from .record import Record, Segment
+from .sample_form import SampleForm, looks_like_frames, time_first
 
 MAX_CHANNELS = 100_000
+_PLAIN = SampleForm()
 
 
 @dataclass(frozen=True)
 class Parsed:
     """A record, and what is needed to answer in the form in which it was given.
 
-    ``epoch`` is the date of time 0, in nanoseconds since 1970, if the times were dates.
+    ``epoch`` is the date of time 0, in nanoseconds since 1970, if the times were dates. ``doubts`` are warnings.
     """
 
     record: Record
@@ -31,6 +33,8 @@ class Parsed:
     input_names: list[str] | None
     epoch: int | None
     notes: list[str]
+    form: SampleForm = field(default=SampleForm(), kw_only=True)
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -56,27 +60,36 @@ def parse(
     time_name: str = "t",
     epoch: int | None = None,
     differentiable: bool = False,
+    form: SampleForm | None = _PLAIN,
+    sample_shape: Any = None,
 ) -> Parsed:
     """Check samples ``y`` with their times ``t`` and inputs ``u``, and put them on a grid of step ``dt``.
 
     Either of ``dt`` and ``t`` may be None. A table's ``t`` may name one of its columns. Only a ``differentiable``
-    record keeps the graphs of ``y`` and ``u``.
+    record keeps the graphs of ``y`` and ``u``. If ``form`` is None, it follows from the samples and ``sample_shape``.
     """
     listed = is_list_of_arrays(y)
-    tables, ignored = list(y) if listed else [y], []
+    tables, indexes, shapes = map(list, zip(*map(time_first, y if listed else [y]), strict=True))
+    sample_shape, ignored = shapes[0] if sample_shape is None else sample_shape, []
+    indexes = [table.index if has_time_index(table) else index for table, index in zip(tables, indexes, strict=True)]
     if isinstance(t, str):
         if not all(t in getattr(table, "columns", ()) for table in tables):
             raise ValueError(f"{time_name}={t!r} names no column of {name}.")
         t, tables = [table[t] for table in tables], [table.drop(columns=t) for table in tables]
-    elif t is None and all(map(has_time_index, tables)):
-        if dt is None or all(_has_step(table.index, positive("dt", dt)) for table in tables):
-            t = [table.index for table in tables]
+    elif (
+        t is None and all(index is not None for index in indexes) and (dt is None or indexes[0].dtype.kind not in "iu")
+    ):
+        if dt is None or all(_has_step(index, positive("dt", dt)) for index in indexes):
+            t = indexes if listed else indexes[0]
         else:
             ignored = ["The index of the table does not have the step dt, so it is ignored: time starts at 0."]
     if dt is None and t is None:
         raise ValueError("Give dt (the sampling step) or t (the sample times). dt=1 counts in samples.")
     names = _column_names(tables, name)
-    values, batched = _trajectories(name, tables, listed)
+    arrays = [as_tensor(name, table, complex_too=True) for table in tables]
+    doubts = _frame_doubts(arrays[0]) if form is None and sample_shape is None else ()
+    form = form or SampleForm.of(arrays, listed, sample_shape)
+    values, batched = _trajectories(name, [form.flat(name, array) for array in arrays], listed)
     device = values[0].device
     dtype = torch.float64 if any(part.dtype == torch.float64 for part in values) else torch.float32
     values = [part.to(double_device(device)) for part in values]
@@ -86,7 +99,17 @@ def parse(
     clocks, epoch = _clocks(time_name, t, values, epoch)
     trajectories = [Trajectory(y, u, *clock) for y, u, clock in zip(values, inputs, clocks, strict=True)]
     record, notes = evenly_sampled(trajectories, None if dt is None else positive("dt", dt))
-    return Parsed(record, batched, dtype, device, names, input_names, epoch, ignored + notes)
+    return Parsed(record, batched, dtype, device, names, input_names, epoch, ignored + notes, form=form, doubts=doubts)
+
+
+def _frame_doubts(array: Tensor) -> tuple[str, ...]:
+    if array.ndim != 3 or not looks_like_frames(array.detach().real):
+        return ()
+    runs, rows, columns = array.shape
+    return (
+        f"y was read as {runs} trajectories of {rows} samples, but looks like {runs} frames. If it is, pass "
+        f"sample_shape=({rows}, {columns}); if not, sample_shape=({columns},) ends this warning.",
+    )
 
 
 def has_time_index(table: Any) -> bool:

@@ -49,7 +49,7 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: Any, *, complex_too: bool = False) -> Tensor:
     """View real numbers as a floating tensor, without a copy where that can be done.
 
     A tensor keeps its device and its graph. Anything else goes to the CPU, whatever the default device.
@@ -57,9 +57,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """
     if not isinstance(value, Tensor):
         value = _from_array(name, value)
-    if value.is_complex():
+    if value.is_complex() and not complex_too:
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate channels.")
-    return value if value.is_floating_point() else value.double()
+    return value if value.is_floating_point() or value.is_complex() else value.double()
 
 
 def _from_array(name: str, value: Any) -> Tensor:

@@ -43,6 +43,8 @@ def fit(
     form: str = "auto",
     hold: str = "auto",
     coupling: str = "auto",
+    max_delays: int | None = None,
+    sample_shape: Sequence[int] | None = None,
 ) -> KoopmanModel:
     """Fit a Koopman generator to samples, and return the model that forecasts them.
 
@@ -52,6 +54,7 @@ def fit(
 
     Args:
         y: ``(T,)``, ``(T, d)``, ``(B, T, d)``, a list of ``(T_i, d)``, or a DataFrame. NaN marks a missing value.
+            Samples may be complex, or have a shape of their own; an xarray's axis named time may stand anywhere.
         dt: the sampling step. Give this or ``t``; a DataFrame's float or date index serves for ``t``.
         t: rising times ``(T,)``, one such for each trajectory, or the name of a column. They may be uneven.
             Dates become seconds since the first.
@@ -76,6 +79,9 @@ def fit(
             ``"auto"``, which tells it from the data.
         coupling: whether an input is ``"additive"``, multiplies every observable (``"bilinear"``), or is a variable
             of the polynomial dictionary (``"joint"``); or ``"auto"``.
+        max_delays: a cap on the delays that are chosen, so that forecasts start from ``max_delays + 1`` samples.
+        sample_shape: the shape of one sample, such as ``(H, W)``, which settles that ``(T, H, W)`` is not a batch.
+            Four axes or more are ``(B, T, ...)`` without it. Forecasts and modes come back in that shape.
 
     Warns:
         FitWarning: if the model validates badly, finds nothing to forecast, is a biased estimate, or has an
@@ -98,8 +104,9 @@ def fit(
         form,
         hold,
         coupling,
+        max_delays,
     )
-    data = y if isinstance(y, Excerpt) else parse(y, dt, t, u)
+    data = y if isinstance(y, Excerpt) else parse(y, dt, t, u, form=None, sample_shape=sample_shape)
     longest = data.record.longest
     options = with_inputs_checked(options, longest.values.shape[1], longest.inputs.shape[1])
     options = options.for_step(data.record.dt, len(longest))
@@ -113,9 +120,13 @@ def fit(
     units, notes = units_for(data.record, options, names, input_names)
     report = progress or (lambda stage, done: None)
     fitted, summary = chosen_fit(data, units, options, input_names, report)
-    summary["notes"] = data.notes + notes + summary["notes"]
+    if data.form.empty is not None:
+        notes.append(f"{int(data.form.empty.sum())} channels were never measured, and are NaN in the results.")
+    summary["notes"], summary["warnings"] = data.notes + notes + summary["notes"], [*data.doubts, *summary["warnings"]]
     report("done", 1.0)
     for message in summary["warnings"]:
         warnings.warn(message, FitWarning, stacklevel=3)
-    about = About(names, input_names, data.batched, str(data.dtype).removeprefix("torch."), data.epoch, summary)
+    about = About(
+        names, input_names, data.batched, str(data.dtype).removeprefix("torch."), data.epoch, summary, form=data.form
+    )
     return KoopmanModel(fitted, about, data.device)

@@ -46,6 +46,7 @@ class Options:
     form: str | None
     hold: str | None
     coupling: str | None
+    max_delays: int | None
     hold_was_open: bool = False
 
     @classmethod
@@ -65,6 +66,7 @@ class Options:
         form: Any = "auto",
         hold: Any = "auto",
         coupling: Any = "auto",
+        max_delays: Any = None,
     ) -> "Options":
         """Refuse values that are wrong alone or together."""
         estimator = one_of("estimator", estimator, ("auto", *ESTIMATORS))
@@ -91,6 +93,10 @@ class Options:
         if isinstance(delays, str):
             one_of("delays", delays, ("auto",))
             delays = None if dictionary is None else 0
+        if max_delays is not None:
+            if count("max_delays", max_delays) < (0 if delays is None else count("delays", delays)):
+                raise ValueError(f"delays={delays} is above max_delays={max_delays}. Leave one of them out.")
+            delays = 0 if max_delays == 0 else delays
         return cls(
             dictionary,
             one_of("support", support, SUPPORT_RULES) if isinstance(support, str) else positive("support", support),
@@ -106,6 +112,7 @@ class Options:
             form,
             _chosen("hold", hold, HOLDS),
             coupling,
+            max_delays,
         )
 
     @property
@@ -114,6 +121,10 @@ class Options:
         if self.dictionary is None or self.forecaster is None or self.support == "validation":
             return False
         return self.max_mode_error is not None or not self.forecaster.selects_modes
+
+    def within_cap(self, span: int, factor: int = 1) -> int:
+        """``span``, or as much of it as ``max_delays`` allows, in samples that are means of ``factor`` each."""
+        return span if self.max_delays is None else min(span, (self.max_delays + 1) // factor)
 
     def allows(self, forecaster: type[Forecaster]) -> bool:
         """Whether ``forecaster`` may be chosen."""

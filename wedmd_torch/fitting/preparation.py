@@ -123,8 +123,9 @@ def has_constant(record: Record, options: Options) -> bool:
 def labels(data: Parsed, names: Sequence[str] | None, input_names: Sequence[str] | None) -> tuple[list[str], list[str]]:
     """Names for the channels and the inputs: as given, from a table, or x1, x2, … and u1, u2, …."""
     segment = data.record.longest
+    entries = segment.values.shape[1] // (1 + data.form.is_complex)
     return (
-        _named("names", data.names if names is None else names, "x", segment.values.shape[1]),
+        data.form.channel_names(_named("names", data.names if names is None else names, "x", entries)),
         _named("input_names", data.input_names if input_names is None else input_names, "u", segment.inputs.shape[1]),
     )
 
@@ -164,4 +165,5 @@ def units_for(record: Record, options: Options, names: list[str], input_names: l
 def _left_out(channels: Channels, names: list[str]) -> str:
     if channels.encoder is None:
         return ""
-    return ", ".join(name for name, used in zip(names, channels.encoder.any(1).tolist(), strict=True) if not used)
+    left = [name for name, used in zip(names, channels.encoder.any(1).tolist(), strict=True) if not used]
+    return ", ".join(left)

@@ -33,6 +33,15 @@ class Request(NamedTuple):
     positions: Tensor
     given: GivenInputs | None = None
 
+    @classmethod
+    def within(cls, segment: Segment, stop: int, leads: Tensor) -> "Request":
+        """The forecast of rising whole ``leads`` from the part of ``segment`` before ``stop``, under its own inputs."""
+        given = None
+        if segment.inputs.shape[1]:
+            steps = torch.arange(stop, stop + int(leads[-1]), device=leads.device)
+            given = GivenInputs(steps.double(), segment.inputs[steps.clamp_max(segment.end - 1) - segment.offset])
+        return cls([segment.cut(0, stop)], leads.double() + (stop - 1), given)
+
     @property
     def last(self) -> int:
         """The position of the last sample."""

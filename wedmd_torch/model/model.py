@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..data.arguments import by_name, is_list_of_arrays
 from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, positive, to_double
+from ..data.sample_form import SampleForm
 from ..forecasters.base import Forecaster, Request
 from ..forecasters.exported import LinearForecaster, linear_module
 from ..forecasters.fitted import Fitted
@@ -22,6 +23,7 @@ from .equations import equations
 from .intervals import interval_offsets
 from .modes import ModeReport
 from .paths import sample_paths
+from .scoring import forecast_error
 from .storage import file as storage
 from .storage.conversion import flattened, moved, restored
 from .storage.migrations import migrated_state
@@ -47,6 +49,7 @@ class About:
     epoch: int | None
     summary: dict[str, Any]
     metadata: dict[str, Any] = field(default_factory=dict)
+    form: SampleForm = field(default_factory=SampleForm)
 
 
 class KoopmanModel(nn.Module):
@@ -58,6 +61,9 @@ class KoopmanModel(nn.Module):
     If the model uses delays, its state is the window of the last ``delays + 1`` samples: wherever a method takes
     states ``(..., d)``, it then takes ``(..., delays + 1, d)``.
 
+    Samples that are complex, or have a shape of their own, stand for ``(d,)`` in states, forecasts, drifts and modes.
+    Elsewhere d counts their real entries, which ``names`` lists.
+
     Attributes:
         dictionary: the model's own float64 copy of the dictionary.
         names, input_names: of the channels and of the control inputs.
@@ -68,7 +74,7 @@ class KoopmanModel(nn.Module):
     def __init__(self, fitted: Fitted, about: About, device: torch.device) -> None:
         super().__init__()
         self.dictionary = fitted.lift.dictionary
-        self._batched, self._epoch = about.batched, about.epoch
+        self._batched, self._epoch, self._form = about.batched, about.epoch, about.form
         self.names, self.input_names = about.names, about.input_names
         self.summary, self.metadata = about.summary, about.metadata
         dtype = getattr(torch, about.dtype) if double_device(device) == device else torch.float32
@@ -133,7 +139,7 @@ class KoopmanModel(nn.Module):
     @property
     def modes(self) -> Tensor:
         """Koopman modes, complex ``(modes, d)``: ``eigenfunctions(x) @ modes`` is x, if the dictionary holds it."""
-        return self._result(self._modes.shapes.clone())
+        return self._samples(self._modes.shapes.clone())
 
     @property
     def mode_errors(self) -> Tensor:
@@ -190,7 +196,7 @@ class KoopmanModel(nn.Module):
         drift = self._engine.continuous_drift
         velocity = f.lift.regressors(z, w) @ (f.operator.drift if drift is None else drift)
         change = (self._flow.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
-        return self._result(f.channels.decode_change(change).reshape(*leading, -1))
+        return self._samples(f.channels.decode_change(change).reshape(*leading, -1))
 
     def diffusion(self, x: Any) -> Tensor:
         """C Cᵀ ``(..., d, d)`` per unit time at states ``(..., d)``: positive semi-definite.
@@ -272,6 +278,22 @@ class KoopmanModel(nn.Module):
             parts.append((mean, mean - below, mean + above))
         return Interval(*(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True)))
 
+    def score(self, y: Any, *, t: Any = None, u: Any = None, horizon: float | None = None) -> float:
+        """The error of forecasts within fresh samples, as in validation: relative to their spread, so 0 is perfect.
+
+        Args:
+            y, t, u: samples, their times and their inputs, in any form that ``fit`` takes. No refit is made.
+            horizon: how far each forecast looks, in time units. By default as far as was validated; at most half of
+                the samples.
+        """
+        validated = self.summary["validation"]
+        horizon = positive("horizon", horizon) if horizon is not None else validated and validated["horizon"]
+        record, _ = requests.history_record(
+            self._fitted, self.names, self._epoch, self._form, y, t, self._inputs(u), "y"
+        )
+        with torch.no_grad():
+            return forecast_error(self._forecaster, record, horizon)
+
     def simulate(self, x0: Any, times: Any, *, u: Any = None, history_u: Any = None) -> Tensor:
         """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in them and in ``u``.
 
@@ -280,12 +302,12 @@ class KoopmanModel(nn.Module):
         With delays, ``history_u`` ``([...,] delays, m)`` holds those at the samples before time 0.
         """
         f = self._fitted
-        windows, leading = requests.state_windows(f, by_name("x0", x0, self.names), "x0")
+        windows, leading = requests.state_windows(f, self._flat("x0", x0), "x0")
         at = requests.time_vector(f, times, None)
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
         values = self._forecaster.simulate_decoded(windows, at, forcing)
         requests.announce_divergence(f, values, f.channels.decode(windows))
-        return self._result(values.reshape(*leading, *values.shape[1:]))
+        return self._samples(values.reshape(*leading, *values.shape[1:]))
 
     def forward(self, x0: Any, times: Any, *, u: Any = None, history_u: Any = None) -> Tensor:
         """``simulate``."""
@@ -306,8 +328,8 @@ class KoopmanModel(nn.Module):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
         values = f.channels.decode(sample_paths(self._engine, self._flow, z, paths, at, forcing, count("seed", seed)))
-        requests.announce_divergence(f, values, to_double(as_tensor("x0", by_name("x0", x0, self.names)), z.device))
-        return self._result(values.reshape(paths, *leading, *values.shape[1:]))
+        requests.announce_divergence(f, values, to_double(as_tensor("x0", self._flat("x0", x0)), z.device))
+        return self._samples(values.reshape(paths, *leading, *values.shape[1:]))
 
     def state_space(self, dt: float | None = None) -> StateSpace:
         """The linear model as ``A, B, C, D`` and bilinear ``N`` (or None), in the user's units.
@@ -325,7 +347,7 @@ class KoopmanModel(nn.Module):
         ``(..., delays + 1, m)`` holds the inputs at the samples of the window.
         """
         f = self._fitted
-        windows, leading = requests.state_windows(f, by_name("x", x, self.names), "x")
+        windows, leading = requests.state_windows(f, self._flat("x", x), "x")
         if self.delays and self.input_names:
             inputs = requests.past_inputs(f, self._inputs(u), "u", f.lift.span, leading)
         else:
@@ -352,7 +374,7 @@ class KoopmanModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with the samples that it keeps, to one safetensors file. ``load`` reads it."""
-        storage.write(path, self._fitted, asdict(self._about()))
+        storage.write(path, self._fitted, vars(self._about()))
 
     def train(self, mode: bool = True) -> Self:
         """Set ``training`` alone: with dropout or batch statistics, the dictionary would not be the fitted one."""
@@ -366,7 +388,7 @@ class KoopmanModel(nn.Module):
         return self.describe()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"version": VERSION, "stored": flattened(self._fitted, asdict(self._about()))}
+        return {"version": VERSION, "stored": flattened(self._fitted, copy.deepcopy(vars(self._about())))}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         fitted, about = restored(migrated_state(state), self.dictionary)
@@ -393,7 +415,9 @@ class KoopmanModel(nn.Module):
 
     def _about(self) -> About:
         dtype = "float64" if self._like.dtype == torch.float64 else "float32"
-        return About(self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata)
+        return About(
+            self.names, self.input_names, self._batched, dtype, self._epoch, self.summary, self.metadata, self._form
+        )
 
     @property
     def _flow(self) -> StateTracker:
@@ -414,18 +438,34 @@ class KoopmanModel(nn.Module):
             dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
         return values.to(dtype).to(self._like.device)
 
+    def _samples(self, values: Tensor) -> Tensor:
+        return self._result(self._form.shaped(values))
+
+    def _flat(self, name: str, x: Any) -> Any:
+        x = by_name(name, x, self.names)
+        if self._form.is_plain:
+            return x
+        states = as_tensor(name, x, complex_too=True)
+        return self._form.flat(name, states[None, None])[0, 0]
+
+    def _in_channels(self) -> "KoopmanModel":
+        """A view of this model whose samples are real vectors."""
+        view = copy.copy(self)
+        view._form = SampleForm()
+        return view
+
     def _inputs(self, u: Any) -> Any:
         return by_name("u", u, self.input_names) if self.input_names else u
 
     def _states(self, x: Any, name: str) -> tuple[Tensor, torch.Size]:
-        windows, leading = requests.state_windows(self._fitted, by_name(name, x, self.names), name)
+        windows, leading = requests.state_windows(self._fitted, self._flat(name, x), name)
         return self._fitted.lift.embedding(windows)[:, -1], leading
 
     def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[Request], bool]:
         record, batched = self._fitted.record, self._batched
         if history is not None:
             record, batched = requests.history_record(
-                self._fitted, self.names, self._epoch, history, t, self._inputs(past_u)
+                self._fitted, self.names, self._epoch, self._form, history, t, self._inputs(past_u)
             )
         elif t is not None or past_u is not None:
             raise ValueError("history_times and history_u describe history=, which was not given.")
@@ -444,8 +484,8 @@ class KoopmanModel(nn.Module):
 
     def _gathered(self, parts: list[Tensor], times: Any, batched: bool) -> Any:
         if is_list_of_arrays(times):
-            return [self._result(part) for part in parts]
-        return self._result(torch.stack(parts) if batched else parts[0])
+            return [self._samples(part) for part in parts]
+        return self._samples(torch.stack(parts) if batched else parts[0])
 
 
 def load(

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..data.arguments import as_times, by_name, has_time_index, is_list_of_arrays, parse
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
 from ..data.record import Record
+from ..data.sample_form import SampleForm
 from ..forecasters.base import Request
 from ..forecasters.fitted import Fitted
 from ..forecasters.forcing import EDGE, Forcing, GivenInputs, Piecewise, on_steps
@@ -135,32 +136,35 @@ def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -
         )
 
 
-def history_record(fitted: Fitted, names: list[str], epoch: int | None, y: Any, t: Any, u: Any) -> tuple[Record, bool]:
+def history_record(
+    fitted: Fitted, names: list[str], epoch: int | None, form: SampleForm, y: Any, t: Any, u: Any, name: str = "history"
+) -> tuple[Record, bool]:
     """Fresh samples on the model's grid and in its working units, and whether they are a batch."""
+    time_name, input_name = ("t", "u") if name == "y" else ("history_times", "history_u")
     if (u is None) != (fitted.input_channels is None):
-        raise ValueError("history_u must be given with history exactly when the model has control inputs.")
+        raise ValueError(f"{input_name} must be given with {name} exactly when the model has control inputs.")
     tables = list(y) if is_list_of_arrays(y) else [y]
     if isinstance(t, str):
         if not all(t in getattr(table, "columns", ()) for table in tables):
-            raise ValueError(f"history_times={t!r} names no column of history.")
+            raise ValueError(f"{time_name}={t!r} names no column of {name}.")
         t, tables = [table[t] for table in tables], [table.drop(columns=t) for table in tables]
     elif t is None and all(
         has_time_index(item) and (item.index.dtype.kind == "f" or epoch is not None) for item in tables
     ):
         t = [table.index for table in tables]
-    y = by_name("history", tables if is_list_of_arrays(y) else tables[0], names)
+    y = by_name(name, tables if is_list_of_arrays(y) else tables[0], names)
     parsed = parse(
-        y, fitted.record.dt, t, u, name="history", time_name="history_times", epoch=epoch, differentiable=True
+        y, fitted.record.dt, t, u, name=name, time_name=time_name, form=form, epoch=epoch, differentiable=True
     )
     if t is not None and epoch is None and parsed.epoch is not None:
-        raise TypeError("history_times holds dates, but the model was fitted on numeric times.")
+        raise TypeError(f"{time_name} holds dates, but the model was fitted on numeric times.")
     record = parsed.record
     inputs = fitted.input_channels
     sizes = (len(fitted.channels.center), len(inputs.center) if inputs else 0)
     found = (record.longest.values.shape[1], record.longest.inputs.shape[1])
     if found != sizes:
         raise ValueError(
-            f"The model has {sizes[0]} channels and {sizes[1]} inputs; history has {found[0]} and {found[1]}."
+            f"The model has {sizes[0]} channels and {sizes[1]} inputs; {name} has {found[0]} and {found[1]}."
         )
     device = fitted.channels.center.device
     return record.map(fitted.channels.encode, inputs.encode if inputs else lambda none: none.to(device)), parsed.batched

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from ...data.record import Record, Segment, dense
-from ...forecasters.base import Request
-from ...forecasters.forcing import GivenInputs
 from ..keywords import SHORTEST
 
 FOLDS = 4
@@ -115,14 +113,6 @@ class Folds:
         origins = self.origins[fold]
         length = min(length, max(o.stop - groups[o.segment.trajectory][0].offset for o in origins))
         return torch.stack([dense(groups[o.segment.trajectory], o.stop - length, o.stop) for o in origins])
-
-    def request(self, origin: Origin) -> Request:
-        """The forecast of ``leads`` from ``origin``, as a user would ask for it."""
-        segment, given = origin.segment, None
-        if segment.inputs.shape[1]:
-            steps = torch.arange(origin.stop, origin.stop + self.horizon, device=self.leads.device)
-            given = GivenInputs(steps.double(), segment.inputs[steps.clamp_max(segment.end - 1) - segment.offset])
-        return Request([segment.cut(0, origin.stop)], self.leads.double() + (origin.stop - 1), given)
 
     def around(self, before: int) -> tuple[Tensor, Tensor]:
         """``before`` values up to every origin, and inputs from there to the horizon: ``(folds, origins, ·, ·)``."""

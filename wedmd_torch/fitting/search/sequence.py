@@ -45,7 +45,8 @@ def search(contest: Contest, progress: Callable[[str, float], None], only_maps: 
             _try_without_modes(contest)
         if options.delays != 0:
             try_delays(contest, progress)
-        if unfiltered and options.delays is None:
+        # The long predictor needs more than the samples that a cap promises.
+        if unfiltered and options.delays is None and options.max_delays is None:
             _try_autoregression(contest)
     return validation.ranked()
 

@@ -14,7 +14,7 @@ from ...estimation.factors import WeakRows, all_rows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
 from ...forecasters.amplitudes import Modes
-from ...forecasters.base import Forecaster
+from ...forecasters.base import Forecaster, Request
 from ...forecasters.dynamics import StepControl
 from ...forecasters.fitted import ErrorProfile, Settings
 from ...forecasters.flow import Flow, StateTracker
@@ -322,5 +322,12 @@ class Validation:
         for fold, training in enumerate(folds.training):
             factor = replace(equations, matrix=equations.matrix[fold], count=equations.count[fold])
             forecaster = Forecaster.of(finish(thinned, factor, training, self.units, False, self.tolerance))
-            forecasts.append(torch.stack([forecaster.along(folds.request(origin)) for origin in folds.origins[fold]]))
+            forecasts.append(
+                torch.stack(
+                    [
+                        forecaster.along(Request.within(origin.segment, origin.stop, folds.leads))
+                        for origin in folds.origins[fold]
+                    ]
+                )
+            )
         return torch.stack(forecasts)

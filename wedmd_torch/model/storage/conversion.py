@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from ...data.channels import Channels
 from ...data.embedding import Embedding
 from ...data.record import Record, Segment
+from ...data.sample_form import SampleForm
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
 from ...forecasters.base import FORECASTERS
 from ...forecasters.fitted import ErrorProfile, Fitted, Settings
 from ...spectra.spectrum import Spectrum
 from ...weak import Windows
-from .schema import OWN_TENSORS, SCHEMA, Stored
+from .schema import OWN_TENSORS, Stored
 
 COMPLEX = ".complex"
 
@@ -36,6 +37,7 @@ def _part(name: str, kind: type, same: str = "", **others: "str | _Part") -> _Pa
 
 
 _CHANNELS = "center scale unexplained encoder decoder principal"
+_ABOUT = "names input_names batched dtype epoch summary metadata form"
 _EMBEDDING = "taps spacing projection"
 _FITTED = _part(
     "fitted",
@@ -64,23 +66,26 @@ _FITTED = _part(
 
 def flattened(fitted: Fitted, about: dict[str, Any]) -> Stored:
     """A fit, and what is said ``about`` it, under the names of the schema. What is absent is left out."""
-    stored = _flattened(_FITTED, fitted, "") | {f"about.{key}": value for key, value in about.items()}
+    stored = _flattened(_FITTED, fitted, "")
+    for key, value in about.items():
+        stored |= _encoded(f"about.{key}", value)
     return {key: value for key, value in stored.items() if value is not None}
 
 
 def restored(stored: Stored, dictionary: nn.Module) -> tuple[Fitted, dict[str, Any]]:
     """The inverse of ``flattened``, around a ``dictionary``."""
-    about = {key.removeprefix("about."): stored.get(key) for key in SCHEMA if key.startswith("about.")}
+    about = {key: _decoded(f"about.{key}", stored, dictionary) for key in _ABOUT.split()}
     return _restored(_FITTED, stored, "", dictionary), about
 
 
 def moved(fitted: Fitted, device: torch.device, dictionary: nn.Module) -> Fitted:
     """A copy of ``fitted`` on ``device``, laid out in memory as after loading, so that both round alike."""
-    stored = flattened(fitted, {})
+    stored = _flattened(_FITTED, fitted, "")
+    stored = {key: value for key, value in stored.items() if value is not None}
     tensors = {
         key: value.detach().to(device).contiguous() for key, value in stored.items() if isinstance(value, Tensor)
     }
-    return restored(stored | tensors, dictionary)[0]
+    return _restored(_FITTED, stored | tensors, "", dictionary)
 
 
 def _flattened(part: _Part, owner: Any, prefix: str) -> Stored:
@@ -122,6 +127,12 @@ def _encoded(key: str, value: Any) -> Stored:
                 f"{key}.starts": torch.tensor(value.starts, dtype=torch.float64, device="cpu"),
                 f"{key}.interpolated": value.interpolated,
             }
+        case "about.form":
+            return {
+                "about.sample_shape": list(value.shape),
+                "about.complex": value.is_complex,
+                "about.empty": value.empty,
+            }
         case "fitted.stored":
             return {f"{key}.{name}": tensor for name, tensor in value.items()}
         case "fitted.lift.dictionary":
@@ -142,6 +153,8 @@ def _decoded(key: str, stored: Stored, dictionary: nn.Module) -> Any:
             return Record(
                 segments, stored[f"{key}.dt"], stored[f"{key}.starts"].tolist(), stored[f"{key}.interpolated"]
             )
+        case "about.form":
+            return SampleForm(tuple(stored["about.sample_shape"]), stored["about.complex"], stored.get("about.empty"))
         case "fitted.stored":
             return {name[len(key) + 1 :]: value for name, value in stored.items() if name.startswith(OWN_TENSORS)}
         case "fitted.lift.dictionary":

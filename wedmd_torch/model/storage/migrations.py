@@ -18,6 +18,8 @@ def _to_version_2(stored: Stored) -> Stored:
         raise FormatError("fitted.record.starts must be a list of times")
     return stored | {
         "fitted.lift.coupling": "bilinear" if bilinear else "additive",
+        "about.sample_shape": [],
+        "about.complex": False,
         "fitted.lift.ahead": False,
         "fitted.lift.decodes_delays": False,
         "fitted.windows.form": "continuous",

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...data.checks import all_finite
+from ...data.sample_form import SampleForm
 from ...forecasters.base import FORECASTERS
 from ...forecasters.fitted import RETAINED_VALUES
 from ...weak.coupling import COUPLINGS
@@ -96,6 +97,9 @@ SCHEMA: dict[str, Field | Array] = {
     "about.batched": _FLAG,
     "about.dtype": _one_of("float32", "float64"),
     "about.epoch": Field("a whole number", lambda value: type(value) is int, optional=True),
+    "about.sample_shape": Field("a list of sizes", lambda v: isinstance(v, list) and all(map(_whole(1).accepts, v))),
+    "about.complex": _FLAG,
+    "about.empty": Array(("d",), torch.bool, finite=False, optional=True),
     "about.summary": Field("a summary with choices, validation, notes and warnings", _is_summary),
     "about.metadata": Field("an object", lambda value: isinstance(value, dict)),
     **_channels("fitted.channels", "d", "c"),
@@ -209,6 +213,7 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
     def span(part: str) -> int:
         return get(f"lift.{part}.taps") * get(f"lift.{part}.spacing")
 
+    form = SampleForm(tuple(stored["about.sample_shape"]), stored["about.complex"])
     trajectory, offset, length = get("record.segments").unbind(1)
     longest, inputs, m = int(length.amax()), sizes.get("inputs", 0), sizes["m"]
     follows = (trajectory.diff() > 0) | ((trajectory.diff() == 0) & (offset.diff() >= length[:-1]))
@@ -220,6 +225,7 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
     return {
         "the names must number the channels and the inputs": (sizes["d"], inputs)
         == (len(stored["about.names"]), len(stored["about.input_names"])),
+        "the sample shape must hold the channels": form.fits(sizes["d"]),
         "the channels must map to the working ones": maps("channels", sizes["d"], sizes["c"])
         and maps("input_channels", inputs, m),
         "the embeddings must map the channels to the states": embeds("embedding", sizes["c"], sizes["n"])

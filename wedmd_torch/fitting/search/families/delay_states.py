@@ -19,7 +19,8 @@ def try_delays(contest: Contest, progress: Callable[[str, float], None]) -> None
     """Linear models in long windows, then nonlinear and noise-driven ones in windows of about a period."""
     options, scales, record = contest.options, contest.pilot.timescales, contest.record
     depth, exact = contest.validation.folds.depth, options.delays is not None
-    spans = spans_to_try(scales, min(depth, contest.training_samples // 2), contest.controlled)
+    longest = options.within_cap(min(depth, contest.training_samples // 2), contest.pilot.factor)
+    spans = spans_to_try(scales, longest, contest.controlled)
     spans = [options.delays + 1] if options.delays else spans
     if not spans or spans[0] > depth:
         return

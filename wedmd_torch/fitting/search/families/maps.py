@@ -221,7 +221,7 @@ class Maps:
     def _affordable(self, structure: Structure, coupling: str) -> bool:
         contest = self.contest
         states, inputs = contest.channels * structure.lags, self.inputs * (structure.input_lags + structure.ahead)
-        if structure.order > MOST_ORDER or structure.span > contest.validation.folds.depth:
+        if structure.order > MOST_ORDER or structure.span > self.options.within_cap(contest.validation.folds.depth):
             return False
         if structure.order == 1:
             return structure.span == self.plainest.span or states + inputs <= min(

@@ -1,0 +1,38 @@
+"""The forecast error of a model on fresh samples."""
+
+import math
+
+import torch
+
+from ..data.record import Record
+from ..forecasters.base import Forecaster, Request
+
+ORIGINS = 16
+
+
+def forecast_error(forecaster: Forecaster, record: Record, horizon: float | None) -> float:
+    """The root mean square error up to ``horizon`` time units ahead, over that of each stretch's own mean.
+
+    The origins are spread over the segments of ``record``, each with a quarter of its segment or more behind it.
+    """
+    span, weights = forecaster.fitted.lift.span, forecaster.fitted.channels.weights
+    longest = len(record.longest)
+    steps = min(longest // 2, longest - span, longest // 4 if horizon is None else round(horizon / record.dt))
+    if longest <= span:
+        raise ValueError(f"A score needs {span + 1} samples in a row: a state, and one after it. Got {longest}.")
+    steps = max(steps, 1)
+    segments = [segment for segment in record.segments if len(segment) >= span + steps]
+    segments = segments[:: max(1, len(segments) // (4 * ORIGINS))]
+    leads = torch.arange(1, steps + 1, device=weights.device)
+    truths, forecasts = [], []
+    for segment in segments:
+        first, last = max(span, min(len(segment) // 4, len(segment) - steps)), len(segment) - steps
+        count = -(-ORIGINS // len(segments))
+        for known in sorted({last - (last - first) * k // max(count - 1, 1) for k in range(count)}):
+            forecasts.append(forecaster.along(Request.within(segment, segment.offset + known, leads)))
+            truths.append(segment.values[known : known + steps])
+    truth = torch.stack(truths)
+    # One step has no spread of its own.
+    spread = (truth - truth.mean(1 if steps > 1 else (0, 1), keepdim=True)).square().mean((0, 1)) @ weights
+    error = (torch.stack(forecasts) - truth).square().nan_to_num(math.inf, math.inf).mean((0, 1))
+    return math.sqrt(float(error[weights > 0] @ weights[weights > 0]) / max(float(spread), 1e-300))
