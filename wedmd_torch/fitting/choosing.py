@@ -97,8 +97,8 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
     if folds is not None:
         validation = Validation(folds, units, options.horizon is not None, rules.tolerance, pilot.samples)
     opinion = SecondOpinion(data.record, units, replace(options, hold=hold), validation)
-    if is_asked_for(options):
-        return opinion.as_asked()
+    if settled := opinion.at_once():
+        return settled
     if validation is not None:
         replaceable = options.dictionary is None and options.allows(Modal) and not options.delays
         trials = search(
