@@ -4,7 +4,8 @@
 
 Each reading runs in a fresh process, after both libraries are imported. The time is CPU time, the least of the
 repeats. The memory is how far the peak of the resident set rises above its size before the reading (Linux only).
-Pandas is told the layout, and the form of the dates. The reader is told nothing.
+Pandas is told the layout, and the form of the dates; a date and a time in two columns it leaves as text.
+The reader is told nothing.
 """
 
 import argparse
@@ -24,6 +25,7 @@ GERMAN_DATE = "%d.%m.%Y %H:%M:%S"
 FILES = {
     "numbers": ({"float_format": "%.6f"}, {}),
     "17_digits": ({}, {}),
+    "whole_numbers": ({}, {}),
     "one_channel": ({"float_format": "%.6f", "columns": ["t", "x"]}, {}),
     "spaces": ({"float_format": "%.6e", "sep": " "}, {"sep": r"\s+"}),
     "windows": (
@@ -31,6 +33,7 @@ FILES = {
         {"sep": ";", "decimal": ","},
     ),
     "trials": ({"float_format": "%.6f"}, {}),
+    "date_and_time": ({"float_format": "%.6f"}, {}),
     "dates": ({"float_format": "%.6f"}, {"parse_dates": ["t"], "date_format": "ISO8601"}),
     "dates_day_first": (
         {"float_format": "%.6f", "date_format": GERMAN_DATE},
@@ -44,6 +47,11 @@ def write(name, rows, path):
     count = np.arange(rows)
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 3)), columns=["x", "y", "z"])
     frame.insert(0, "t", pd.date_range("2024-01-20", periods=rows, freq="s") if "dates" in name else count / 100)
+    if name == "whole_numbers":
+        frame = (frame * [100, 3000, 300, 30]).round().astype(int)
+    if name == "date_and_time":
+        moments = pd.date_range("2024-01-20", periods=rows, freq="s").astype(str)
+        frame = frame.drop(columns="t").assign(date=moments.str[:10], time=moments.str[11:])
     if name == "trials":
         frame = frame.assign(t=count % 1000 / 100, trial=count // 1000)
     frame.to_csv(path, index=False, **FILES[name][0])

@@ -39,6 +39,8 @@ PLAIN = {
     "a heading over nothing": table("t\tx\tComment", "{t}\t{x}"),
     "quoted dates": table("date,x", '"{date:%d.%m.%Y %H:%M:%S.%f}","{x}"'),
     "dates between spaces": table("date time x", "{date:%Y-%m-%d %H:%M:%S.%f} {x}"),
+    "whole numbers at first": table("n,x", "{n},{trial}").replace("\n450,1", "\n450,1.234"),
+    "a stated number of points": "Number of points: 900\n" + CLEAN,
     "trials": table("trial,t,x", "{trial},{t},{x}"),
     "named trials": table("t,x,run", "{t},{x},r{trial}"),
     "tiny numbers": table("t,x", "{t},0.00000000000000{n:03}7"),
@@ -51,6 +53,7 @@ PLAIN = {
     "broken off": CLEAN + "112.5,0.",
 }
 ODD = {
+    "a wrapped series": "NPTS= 1800, DT= 0.5\n" + table("", "{x} {y}"),
     "a word": changed("56.25,ERR,2"),
     "a short row": changed("56.25,1"),
     "a long row": changed("56.25,1,2,3"),

@@ -175,6 +175,15 @@ def test_netcdf_is_unpacked_dated_and_flattened(read, save):
     assert recording.units == dict.fromkeys(["sst1", "sst2", "sst3", "sst4"], "K")
 
 
+def test_a_variable_that_ends_early_on_an_unlimited_axis_is_empty_from_there(read):
+    def fill(root):
+        root.create_dataset("time", data=TIMES).make_scale("time")
+        root.create_dataset("wind", data=VALUES[:30, 0]).dims[0].attach_scale(root["time"])
+
+    recording = read(hdf5(fill, userblock_size=1024))
+    np.testing.assert_array_equal(recording.values[0][:, 0], np.r_[VALUES[:30, 0], [np.nan] * 10])
+
+
 def test_the_calendar_of_a_climate_model_is_not_taken_for_ours(read):
     recording = read(netcdf4(units="days since 2000-01-01", calendar="360_day"))
     assert (recording.clock.origin, recording.clock.unit, recording.times[0][1]) == (None, "d", 6)

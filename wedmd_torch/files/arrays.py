@@ -113,7 +113,11 @@ def _blocks(
     series = {n: a for n, a in variables.items() if a.size > 1 and "@" not in n and leaf(n) not in _HEADINGS}
     if not series:
         advice = "Save arrays shaped (T,), (T, d) or (B, T, d), or a cell array with one for each trajectory."
-        raise ValueError(" ".join(["it holds no array of two or more numbers.", *(notes or [advice])]))
+        raise ValueError(
+            " ".join(
+                ["it holds no array of two or more numbers.", *(note for note in notes if "Left out" in note), advice]
+            )
+        )
     times = [array.squeeze() for name, array in series.items() if leaf(name) in TIME_NAMES]
 
     def fitting(array: np.ndarray) -> list[np.ndarray]:

@@ -67,8 +67,6 @@ def _read_quickly(blocks: Iterator[str], options: Options, notes: list[str]) -> 
     if len(first) < _SHORT or count < options.skip_rows + _TAIL_LINES:
         raise _NotPlainError
     *head, first = first.split("\n", count)
-    if POINTS.search("\n".join(head)):
-        raise _NotPlainError  # Whether its rows are one series depends on the count of all cells.
     try:
         grid = read_grid([*head, ""], range(1, count + 2), options, [])
         middle = _Middle(find_table(grid, options, []), grid.delimiter, len(grid.rows[-1]), options, count + 1)
@@ -83,9 +81,17 @@ def _read_quickly(blocks: Iterator[str], options: Options, notes: list[str]) -> 
             middle.add(text)
     numbers = [*range(1, count + 1), *range(middle.next_line, middle.next_line + len(tail))]
     try:
-        return middle.put_into(find_table(read_grid(head + tail, numbers, options, notes), options, notes))
+        table = middle.put_into(find_table(read_grid(head + tail, numbers, options, notes), options, notes))
     except ValueError:
         raise _NotPlainError from None
+    if (points := POINTS.search("\n".join(head))) and int(points[1]) > len(table.lines):
+        raise _NotPlainError  # It may be one series, with several values to a line.
+    return table
+
+
+def _count(text: str, sign: str) -> int:
+    """Count an ASCII sign, several times as fast as ``str.count``."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord(sign))) if sign.isascii() else -1
 
 
 class _Middle:
@@ -100,13 +106,15 @@ class _Middle:
         ]
         self.pieces: list[list[np.ndarray]] = [[] for _ in range(self.width)]
         self.lines: list[np.ndarray] = []
+        # Looking out for empty cells slows pandas by a third, so it starts only when a block fails without.
+        self.gaps = bool(options.spellings)
         # Pandas fills a short row with blanks. Between spaces, nothing else is blank, and they must not pass.
         words = (MISSING | options.spellings) - {"" if delimiter == " " else None}
         self.empty = list({"NaN", "-NaN", *(form for word in words for form in (word, word.upper(), word.title()))})
 
     def add(self, text: str) -> None:
         """Parse lines that lack their last line end."""
-        lines = np.arange(self.next_line, self.next_line + text.count("\n") + 1, dtype=np.int32)
+        lines = np.arange(self.next_line, self.next_line + _count(text, "\n") + 1, dtype=np.int32)
         self.next_line += len(lines)
         check_size(self.next_line * self.length, MAX_TEXT_CELLS, "cells or more")
         marked = any(mark in text for mark in ("#", "%", "@", "*", "!")) or ("/" in text and "//" in text)
@@ -125,9 +133,9 @@ class _Middle:
     def _parse(self, text: str, rows: int, precision: Any = None) -> list[np.ndarray] | None:
         import pandas as pd
 
-        if self.delimiter.strip(" ") and text.count(self.delimiter) != rows * (self.length - 1):
+        if self.delimiter.strip(" ") and _count(text, self.delimiter) != rows * (self.length - 1):
             return None
-        blanks: Any = dict.fromkeys(self.numeric, self.empty)
+        blanks: Any = dict.fromkeys(self.numeric, self.empty) if self.gaps else None
         try:
             frame = pd.read_csv(
                 io.BytesIO(text.encode()),
@@ -140,10 +148,14 @@ class _Middle:
                 float_precision=precision,
                 dtype={i: float if i in self.numeric else object for i in range(self.length)},
                 keep_default_na=False,
+                na_filter=self.gaps,
                 na_values=blanks,
             )
         except ValueError:
-            return None
+            if self.gaps:
+                return None
+            self.gaps = True
+            return self._parse(text, rows, precision)
         if frame.shape != (rows, self.length):
             return None
         columns = [frame[i].to_numpy() for i in range(self.length)]
@@ -154,15 +166,19 @@ class _Middle:
             return self._parse(text, rows, "round_trip")
         spills = any(not np.isnan(column).all() for column in columns[self.width :])
         short = self.delimiter == " " and self.length - 1 not in self.numeric and (columns[-1] == "").any()
-        unsettled = self.head.usual_mark is None and any((column % 1 > 0).any() for column in numbers)
+        unsettled = self.mark(self.head) is None and any((column > np.floor(column)).any() for column in numbers)
         return None if spills or short or unsettled else columns
+
+    def mark(self, table: Table) -> str | None:
+        """Return the decimal mark. Where only whole numbers show, a point is in doubt only between semicolons."""
+        return table.usual_mark or (None if self.delimiter == ";" else ".")
 
     def put_into(self, table: Table) -> Table:
         """Insert the rows into the table of the two ends, if the end shows the same layout as the head."""
         at = int(np.searchsorted(table.lines, self.first_line))
 
         def layout(table: Table) -> tuple[Any, ...]:
-            return table.usual_mark, table.lines[:at].tolist(), [column.name for column in table.columns]
+            return self.mark(table), table.lines[:at].tolist(), [column.name for column in table.columns]
 
         if not 0 < at < len(table.lines) or layout(table) != layout(self.head):
             raise _NotPlainError

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -142,6 +143,7 @@ def _parse_plain(
         return None
 
 
+@lru_cache(maxsize=4096)
 def _parts(cell: str) -> tuple[str, str, str, str] | None:
     """Split a number into sign, digits with their marks, exponent and unit."""
     cell = bare(cell if cell.isascii() else _narrow(cell))

@@ -12,6 +12,7 @@ _LARGE = [6999, 7999, 7777, 8888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31,
           *(10.0**power for power in (20, *range(30, 39))), 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38]  # fmt: skip
 # Compared in single precision, in which many files hold them.
 _SUSPECTS = np.unique(np.array([-999.25, *(sign * code for code in _NINES + _LARGE for sign in (1, -1))], np.float32))
+_FIRST_ROWS = 5000
 
 
 def find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
@@ -25,6 +26,14 @@ def find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
         return suspects * (abs(low) >= 99), []
     # Any number can serve as a code. It then comes back exactly, at one end of the range.
     repeated = [end for end in (low, high) if end not in suspects and np.count_nonzero(values == end) > 2]
+    if suspects or repeated:
+        # Most suspects are reached by ordinary steps, which the first readings suffice to show.
+        first = values[:_FIRST_ROWS][~np.isin(values[:_FIRST_ROWS], suspects + repeated)]
+        first = first[~np.isnan(first)]
+        ordinary = min(np.ptp(first), 2 * np.abs(np.diff(first)).max()) if len(first) > 1 else 0
+        suspects, repeated = (
+            [v for v in found if not _usual_jump(values, v) <= ordinary] for found in (suspects, repeated)
+        )
     codes: list[float] = []
     doubts: list[float] = []
     if suspects or repeated:
@@ -43,6 +52,14 @@ def find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
                 impossible = value < 0 <= known[others].min() and value % 1 == 0
                 (codes if impossible else doubts).append(value)
     return codes, doubts
+
+
+def _usual_jump(values: np.ndarray, value: float) -> float:
+    """Return the median distance from ``value`` to its neighbours in time, or NaN if it has none."""
+    at = values == value
+    borders = np.flatnonzero(at[:-1] != at[1:])[:_FIRST_ROWS]
+    jumps = np.abs(values[borders + 1] - values[borders])
+    return float(np.nanmedian(jumps)) if np.isfinite(jumps).any() else np.nan
 
 
 def _looks_deliberate(code: float) -> bool:

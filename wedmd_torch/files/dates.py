@@ -42,7 +42,7 @@ _TIME = re.compile(
 _COMPACT = re.compile(r"(\d{8})[t_ ]?(\d\d)(\d\d)?(\d\d)?(z?)")
 _NUMERIC_DAY = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _DAY_US = 86_400_000_000
-_MINUTES = re.compile(r"[^:]{5,}\d:(\d\d(?::\d\d(?:[.,]\d{1,9})?)?)(?![\d:.,])")
+_MINUTES = re.compile(r"[^:]*\d\d:(\d\d(?::\d\d(?:[.,]\d{1,9})?)?)(?![\d:.,])")
 _PLACE_VALUES = np.array([6e8, 6e7, *10.0 ** np.arange(7, -4, -1)])  # Of the digits of mm:ss.fffffffff, in µs.
 _CHUNK = 2**15
 
@@ -65,22 +65,16 @@ def parse_dates(cells: Sequence[str], order: str | None, notes: list[str]) -> tu
 
     Dates with several offsets are converted to UTC.
     """
-    starts, within = _by_hour(cells)
+    hours, starts, within = _by_hour(cells)
     try:
-        dates, zone = _parse_each(
-            [_on_the_hour(cells[row]) if within[row] else cells[row] for row in starts.tolist()], order, notes
-        )
+        dates, zone = _parse_each(hours, order, notes)
     except CellError as error:
         raise CellError(int(starts[error.row]), str(error)) from None
     return np.repeat(dates, np.diff(starts, append=len(cells))) + within.view("m8[us]"), zone
 
 
-def _on_the_hour(cell: str) -> str:
-    return re.sub(r":\d\d(?::\d\d(?:[.,]\d+)?)?", ":00:00", cell, count=1)
-
-
-def _by_hour(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows at which a new hour or day is written, and each row's microseconds into its hour.
+def _by_hour(cells: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return the text of each new hour or day, the row where it starts, and every row's microseconds into it.
 
     Whatever the form of the date, its minutes and seconds follow the first colon. They are read for many rows
     at once, so that only one row of each hour is left to be read by itself.
@@ -112,7 +106,9 @@ def _by_hour(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
                 letters[np.ix_(plain, places)] = ord("0")
             same = (letters[1:] == letters[:-1]).all(axis=1) & (np.diff(rows) == 1)
             new[start + rows[1:][same]] = False
-    return np.flatnonzero(new), within
+    starts, zeroed = np.flatnonzero(new), re.compile(r":\d\d(?::\d\d(?:[.,]\d+)?)?")
+    hours = [zeroed.sub(":00:00", cells[row], count=1) if within[row] else cells[row] for row in starts.tolist()]
+    return hours, starts, within
 
 
 def _parse_each(cells: Sequence[str], order: str | None, notes: list[str]) -> tuple[np.ndarray, str]:
@@ -152,13 +148,15 @@ def _parse_each(cells: Sequence[str], order: str | None, notes: list[str]) -> tu
 
 def parse_clock(cells: Sequence[str], notes: list[str], past_midnight: bool) -> np.ndarray:
     """Return times of day or elapsed times such as ``01:30:05.2`` in seconds, counting on if told."""
-    seconds = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
+    hours, starts, within = _by_hour(cells)
+    micro = np.full(len(hours), np.nan)
+    for index, cell in enumerate(hours):
         if not is_missing(cell):
             parts = _split(cell)
             if parts is None or parts[0] or parts[1] is None:
-                raise CellError(row, "is not a time of day. Write it like 14:30:00, or give --dt")
-            seconds[row] = parts[1] / 1e6
+                raise CellError(int(starts[index]), "is not a time of day. Write it like 14:30:00, or give --dt")
+            micro[index] = parts[1]
+    seconds = (np.repeat(micro, np.diff(starts, append=len(cells))) + within) / 1e6
     known = np.flatnonzero(np.isfinite(seconds))
     short = bool(known.size) and cells[known[0]].count(":") == 1
     stopwatch = short and any(mark in cells[known[0]] for mark in ".,")
@@ -166,7 +164,7 @@ def parse_clock(cells: Sequence[str], notes: list[str], past_midnight: bool) -> 
         notes.append(f"Times such as {cells[known[0]].strip()} were read as hours and minutes.")
     if past_midnight and known.size > 1:
         turn = 3600 if stopwatch else 86400
-        if seconds[known].max() <= turn:
+        if seconds[known].max() <= turn and np.abs(np.diff(seconds[known])).max() >= 0.75 * turn:
             seconds[known] = np.unwrap(seconds[known], period=turn, discont=0.75 * turn)
     return seconds
 

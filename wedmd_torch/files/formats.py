@@ -24,7 +24,7 @@ from wedmd_torch.files.table import Table
 # Each reader returns a table, or arrays by name.
 _BINARY: dict[tuple[bytes, ...], tuple[str, Callable[[IO[bytes]], Table | dict[str, Any]]]] = {
     (b"\x93NUMPY",): ("npy", read_npy),
-    (b"MATLAB 7.3",): ("-v7.3 mat", read_hdf5),
+    (b"MATLAB 7.",): ("-v7.3 mat", read_hdf5),
     (b"MATLAB 5.0",): ("mat", read_mat),
     (b"\x89HDF",): ("HDF5", read_hdf5),
     (b"CDF\x01", b"CDF\x02"): ("netCDF", read_netcdf),
@@ -48,8 +48,11 @@ def read_table(path: Path, options: Options) -> Table:
         size = path.stat().st_size
         # A pipe can be read only once.
         file: IO[bytes] = opened if opened.seekable() else io.BytesIO(opened.read(MAX_TEXT_BYTES + 1))
-        head = file.read(16)
+        start = file.read(4100)
         file.seek(0)
+        # A program may put a block of its own before an HDF5 file.
+        blocked = any(start.startswith(b"\x89HDF", at) for at in (512, 1024, 2048, 4096))
+        head = b"\x89HDF" if blocked and not start.startswith((b"MATLAB", b"PK")) else start[:16]
         for magic, what in _UNSUPPORTED.items():
             if head.startswith(magic):
                 raise ValueError(f"it is {what}.")

@@ -149,6 +149,10 @@ def _series(variables: dict[str, Variable]) -> dict[str, Any]:
         if time in names and array.ndim > 1:
             array = np.moveaxis(array, names.index(str(time)), 0).reshape(array.shape[names.index(str(time))], -1)
             array = array[:, 0] if array.shape[1] == 1 else array
+        if time in names and time in variables and array.dtype.kind in "iuf":
+            # Along an unlimited axis, a variable ends where it was last written.
+            lacking = len(variables[time][0]) - len(array)
+            array = np.concatenate([array, np.full((lacking, *array.shape[1:]), np.nan)]) if lacking > 0 else array
         name = "time" if name == time and "time" not in variables and name != "t" else name
         tree |= {f"{name}@{key}": np.asarray(value) for key, value in about.items()}
         tree[name] = array

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -203,9 +204,14 @@ def _unit(cell: str) -> str:
     return "" if is_missing(cell) else cell.strip().strip("()[]")
 
 
+def _sample(cells: Sequence[str]) -> list[str]:
+    """Take cells from all over a column, and a few that hold a mark, however rare those are."""
+    return [*spread(cells, 200), *islice((cell for cell in cells if "." in cell or "," in cell), 5)]
+
+
 def _usual_mark(columns: list[Column], delimiter: str) -> str | None:
     """Return the decimal mark that the file's numbers show, or failing that, that its delimiter implies."""
-    samples = [spread(column.cells, 200) for column in columns[:PROBED_CELLS] if column.kind == "number"]
+    samples = [_sample(column.cells) for column in columns[:PROBED_CELLS] if column.kind == "number"]
     shown = {mark for cells in samples for cell in cells if len(m := possible_marks(cell)) == 1 for mark in m}
     if shown:
         return shown.pop() if len(shown) == 1 else None

@@ -115,7 +115,7 @@ def _default_channels(
     reasons: dict[str, list[Column]] = {}
     for column in free:
         if column.kind == "empty" or counts.get(column) == 0:
-            reason = "empty" if column.named or column in values else ""
+            reason = "empty" if column.named or column.group or column in values else ""
         elif column in values:
             reason = "" if counts[column] >= enough else "mostly empty"
         elif column in table.optional:

@@ -170,8 +170,10 @@ def _join_parts(table: Table, columns: list[Column], options: Options) -> np.nda
             raise CellError(0, "does not start a date. Give --time one column, or year, month, day in this order")
         # Years below 100 are short for recent ones, unless the record runs on into the second century.
         digits = 2 if (year[known] < 100).all() else 4
-        texts = [f"{y:0{digits}.0f}-{m:.0f}-{d:.0f}" for y, m, d in zip(year, month, day, strict=True)]
-        dates, _ = parse_dates([text * ok for text, ok in zip(texts, known.tolist(), strict=True)], "ymd", [])
+        starts = np.flatnonzero(np.diff([year, month, day, known], prepend=np.nan).any(axis=0))
+        texts = [f"{year[i]:0{digits}.0f}-{month[i]:.0f}-{day[i]:.0f}" * bool(known[i]) for i in starts]
+        repeats = np.diff(starts, append=len(known))
+        dates, _ = parse_dates(np.repeat(np.array(texts, object), repeats).tolist(), "ymd", [])
     seconds = SECONDS["d"] * days + _within_day(table, columns[size:], options)
     if clock is not None:
         seconds = seconds + _seconds(table, clock, options, past_midnight=False)
