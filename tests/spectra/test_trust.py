@@ -102,3 +102,16 @@ def test_a_decay_that_is_over_within_the_first_window_is_measured_and_trusted(ra
     slow, fast = np.exp(-np.outer([0.1, rate], 0.01 * np.arange(1000)))
     model = wk.fit(noisy(np.c_[slow + fast, slow - fast], 1e-3), dt=0.01, delays=0, form="continuous")
     np.testing.assert_allclose(trusted(model), [-0.1, -rate], rtol=0.01)
+
+
+def test_the_mode_of_a_short_driven_record_is_trusted():
+    t, y = orbit(lambda t, y: RINGING @ y + [0, np.sin(0.7 * t) + np.cos(3.1 * t)], [0, 0], 15, 0.05)
+    model = fixed(noisy(y, 0.01), 0.05, 1, 1.0, u=np.sin(0.7 * t) + np.cos(3.1 * t))
+    np.testing.assert_allclose(trusted(model), [-0.04 + 2j], atol=0.01)
+
+
+def test_a_peak_that_long_delays_pick_out_of_white_noise_is_not_trusted():
+    linear = wk.MonomialDictionary(4, 1, total_degree=True)
+    for seed in range(4):
+        y = np.random.default_rng(seed).normal(size=2000)
+        assert len(trusted(wk.fit(y, dt=1, delays=200, dictionary=linear, support=8, forecaster="linear"))) == 0

@@ -22,6 +22,8 @@ MOST_SIMULATED = 1 << 11
 MOST_STRETCHES = 256
 MOST_CHANNELS = 8
 MOST_MODES = 32
+HARMONICS = 12
+PASSES = 4
 LAGS = (256, 1 << 14)
 
 
@@ -38,6 +40,9 @@ def power(model: KoopmanModel, ax: Any = None, *, time_unit: str | None = None) 
     moving = distinct_modes(model.mode_table())
     trusted = [row for row in moving if row["trusted"]]
     rates = np.array([complex(row["real"], row["imag"]) * model.dt for row in (trusted or moving)[:MOST_MODES]])
+    # The harmonics of a limit cycle are modes too, whether or not the dictionary resolves them.
+    cycles = [row["imag"] * model.dt for row in trusted if row["principal"] and abs(row["damping_ratio"]) < 1e-9]
+    rates = np.append(rates, [1j * k * turn for turn in cycles for k in range(2, HARMONICS) if k * turn < math.pi])
     if model.input_names:
         kept = Kept.of(model, [fitted.record.longest], MOST_SIMULATED)
         stretches, run = [(kept.values[:, channels] - center) * gain], (_free_run(kept)[:, channels] - center) * gain
@@ -110,7 +115,11 @@ def _synthesis(rates: np.ndarray, measured: np.ndarray, lengths: list[int], lags
     columns = _density(np.concatenate([waves.real - skew, waves.real + skew, [steps == 0]]))
     if not math.isfinite(measured.sum()) or measured.max() <= 0:
         return measured
-    # The axis is logarithmic, so each octave counts alike.
-    weights = 1 / np.maximum(measured, 1e-12 * measured.max()) / np.sqrt(1 + np.arange(len(measured)))
-    columns = columns / np.linalg.norm(columns * weights, axis=1, keepdims=True)
-    return nnls((columns * weights).T, measured * weights, maxiter=100 * len(columns))[0] @ columns
+    # Misfits count relative to the larger of the two, so that no valley can cost a peak. Each octave counts alike.
+    modelled = floor = np.maximum(measured, 1e-12 * measured.max())
+    octaves, damped = np.sqrt(1 + np.arange(len(measured))), np.sqrt(floor * floor.max())
+    for done in range(PASSES):
+        weights = 1 / octaves / (np.maximum(floor, modelled) if done else damped)
+        scaled = columns / np.linalg.norm(columns * weights, axis=1, keepdims=True)
+        modelled = nnls((scaled * weights).T, measured * weights, maxiter=100 * len(columns))[0] @ scaled
+    return modelled

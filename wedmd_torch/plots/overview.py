@@ -21,7 +21,7 @@ def forecast(
     times: Any = None,
     u: Any = None,
     level: float | None = 0.9,
-    trajectory: int = 0,
+    trajectory: int | None = None,
     time_label: str = "time",
 ) -> Figure:
     """Draw the record, the model's fit and its forecast, for the channels that carry most signal.
@@ -31,7 +31,7 @@ def forecast(
         times: of the forecast, as numbers. By default a quarter of the drawn record ahead, or the steps of ``u``.
         u: the control inputs at those times. Without them, a model that has inputs shows only its fit.
         level: of the interval; None for none.
-        trajectory: which one to draw.
+        trajectory: which one to draw. By default the first that is long enough to forecast.
     """
     count = min(len(model.names), MAX_CHANNELS)
     column = panels(ax, count, size=(11, 1 + 2 * count))
@@ -55,7 +55,7 @@ def report(
     """
     label = f"time ({time_unit})" if time_unit else "time"
     if ax is None:
-        return _page(model, replace(timelines(model, times, u, 0.9, 0), time_label=label), time_unit, title)
+        return _page(model, replace(timelines(model, times, u, 0.9, None), time_label=label), time_unit, title)
     first, *others = panels(ax)
     forecast(model, first, times=times, u=u, time_label=label)
     for draw, axes in zip((spectrum, power), others, strict=False):

@@ -2,13 +2,14 @@
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..data.checks import FitWarning
+from ..data.checks import FitWarning, fraction
 from ..data.record import Segment, dense
 from ..model.model import KoopmanModel
 from .canvas import array
@@ -53,11 +54,16 @@ class Kept:
         return {"history": values, "history_times": self.times[:rows], "history_u": inputs}
 
 
-def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, trajectory: int) -> Timelines:
+def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, trajectory: int | None) -> Timelines:
     """One trajectory with the model's fit, and its forecast at ``times``: by default a quarter as far again."""
+    level = level if level is None else fraction("level", level)
     groups = model._fitted.record.trajectories()
+    if trajectory is None:
+        trajectory = next((n for n, group in enumerate(groups) if max(map(len, group)) > model.delays), 0)
     if not -len(groups) <= trajectory < len(groups):
         raise ValueError(f"trajectory={trajectory} is out of range: the model has {len(groups)}.")
+    if times is not None and array(times).dtype.kind not in "fiu":
+        raise ValueError("times must be numbers here. Dates count in seconds from the first sample: see model.spans.")
     kept = Kept.of(model, groups[trajectory])
     start = kept.history() if model._batched or len(groups) > 1 else {}
     if times is None and (u is not None or not model.input_names):
@@ -69,12 +75,11 @@ def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, traj
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", FitWarning)  # The picture shows it.
         fitted, ahead = Series(kept.times, model.forecast(kept.times, **start)), None
-        if times is not None and level is None:
+        if times is not None:
             ahead = Series(times, model.forecast(times, u=u, **start))
-        elif times is not None and level is not None:
-            ahead = Series(times, *model.forecast_interval(times, level, u=u, **start))
-    if ahead is not None and array(times).dtype.kind not in "fiu":
-        raise ValueError("times must be numbers here. Dates count in seconds from the first sample: see model.spans.")
+        if times is not None and level is not None:
+            with suppress(ValueError):  # The record is too short to give an interval.
+                ahead = Series(times, *model.forecast_interval(times, level, u=u, **start))
     return Timelines(Series(kept.times, kept.values), fitted, ahead, model.names)
 
 

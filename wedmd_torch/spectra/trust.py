@@ -27,6 +27,7 @@ CORRELATION_TOLERANCE = 0.2
 RATE_TOLERANCE = 0.05
 # Radians, or factors of e, in one step: three samples a period.
 FASTEST = 2 * math.pi / 3
+FEW_WINDOWS = 20
 MOST_SUMS = 2048
 MOST_ROWS = 1 << 14
 
@@ -98,7 +99,7 @@ class Evidence:
             within = (lag == 0) | (self._lives(lag) <= 0.5)
             present = torch.where(within, _power(product) > critical**2 * variance, present)
         lasting = self._eigenvalues.real.abs().clamp_min(1 / self._duration)
-        return present | self._rings_down | (self.bounds.of_modes < CORRELATION_TOLERANCE * lasting)
+        return present | self._rings_down | self._stands_out | (self.bounds.of_modes < CORRELATION_TOLERANCE * lasting)
 
     @property
     def keeps_its_course(self) -> Tensor:
@@ -142,6 +143,15 @@ class Evidence:
         )
         distance = (self._eigenvalues[:, None] - sums).abs().amin(1)
         return distance <= RATE_TOLERANCE * self._eigenvalues.abs() + self._uncertainty
+
+    @property
+    def _stands_out(self) -> Tensor:
+        """Whether φ fits and is far above its noise, where inputs or a short record keep it from predicting itself."""
+        whole, noise = _power(self.bounds.modes.G).sum(1)
+        freedom = max(1.0, len(self.bounds.samples.segment) / self._overlap)
+        fits = self.bounds.of_modes < 2 * RATE_TOLERANCE * self._eigenvalues.abs()
+        clear = whole > fdtri(2 * freedom, 2 * freedom, 1 - SIGNIFICANCE**2) * noise
+        return fits & clear & (self.driven or freedom < FEW_WINDOWS)
 
     @property
     def _rings_down(self) -> Tensor:
