@@ -13,8 +13,8 @@ LATER_ORDERS = 8
 # It is found there if within this many standard errors, or this share of its decay rate.
 STANDARD_ERRORS = 3.0
 SHARE_OF_DECAY = 0.25
-# No record shows growth by more than this many e-folds, so a pole that claims it is reflected into the unit circle.
-MOST_GROWTH = 20.0
+# A float64 record cannot show more e-folds of growth, so a pole that claims more is reflected into the unit circle.
+MOST_GROWTH = 36.0
 
 
 @dataclass(frozen=True)

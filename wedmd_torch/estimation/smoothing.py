@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .innovations import Innovations, from_rest
+from .innovations import NEGLIGIBLE, Innovations, from_rest
 
 FREQUENCIES = 128
 
@@ -17,7 +17,8 @@ def white_noise(system: Innovations) -> Tensor:
     """
     values, vectors = torch.linalg.eig(system.memory)
     evenly = torch.linspace(0, math.pi, FREQUENCIES, dtype=system.A.dtype, device=system.A.device)
-    points = torch.exp(1j * torch.cat([evenly, values.angle().abs()]))
+    # Just outside the unit circle, on which the filter of a noise-free record may have a pole.
+    points = torch.exp(NEGLIGIBLE + 1j * torch.cat([evenly, values.angle().abs()]))
     K, C, whitener = (matrix.to(vectors.dtype) for matrix in (system.K, system.C, system.whitener))
     passed = K @ vectors / (points[:, None, None] - values) @ torch.linalg.solve(vectors, C)
     errors = whitener - passed @ whitener

@@ -6,11 +6,13 @@ are compared.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch.linalg import LinAlgError
 
 from ..data.channels import Channels
 from ..data.record import Record
@@ -53,9 +55,11 @@ class SecondOpinion:
             return self.as_asked()
         if self._obstacles or self.validation is None or not looks_shaken(self.validation.folds.record):
             return None
-        if self._pilot is None or not is_ambient(self._pilot.source, self._pilot.found):
-            return None
-        return self._taken(self._whole, self._tried())
+        # A record so degenerate that the identification is singular is left to the search.
+        with suppress(LinAlgError):
+            if self._pilot is not None and is_ambient(self._pilot.source, self._pilot.found):
+                return self._taken(self._whole, self._tried())
+        return None
 
     def as_asked(self) -> Fit:
         """The instrumented model, whatever others would do."""
@@ -77,8 +81,12 @@ class SecondOpinion:
 
     def on(self, fitted: Fitted, summary: dict[str, Any], trial: Trial | None = None) -> Fit:
         """``fitted`` with its ``summary`` and what must be added to it; or the instrumented model in its place."""
-        if not self._is_in_doubt(fitted, trial):
-            return fitted, summary
+        with suppress(LinAlgError):
+            if self._is_in_doubt(fitted, trial):
+                return self._compared(fitted, summary, trial)
+        return fitted, summary
+
+    def _compared(self, fitted: Fitted, summary: dict[str, Any], trial: Trial | None) -> Fit:
         obstacles = self._obstacles
         source, options = self._source, self.options
         if obstacles:
@@ -93,11 +101,12 @@ class SecondOpinion:
         rival = self._tried()
         behind, doubt = self._handicap(rival, trial)
         evidence = f"With a whole window of the past as its instrument, the causal estimator finds {against}"
-        if behind - doubt > LUCK:
+        if behind - min(doubt, LUCK) > LUCK:
             if against is not None:
+                reason = "forecasts clearly worse" if rival else "cannot be validated on so few samples"
                 summary["notes"].append(
-                    f"{evidence}. That linear model forecasts clearly worse, so it was not taken. If noise drives "
-                    "these data, its decay rates are the better ones; forecaster='kalman' gives it."
+                    f"{evidence}. That linear model {reason}, so it was not taken. If noise drives these data, its "
+                    "decay rates are the better ones; forecaster='kalman' gives it."
                 )
         elif obstacles:
             summary["warnings"].append(f"The data contradict this spectrum. {evidence}. Leave out {obstacles}.")
@@ -150,11 +159,12 @@ class SecondOpinion:
             "estimator='least_squares'": options.estimator == "least_squares",
             "the dictionary": options.dictionary is not None,
             "the forecaster": not options.allows(Kalman),
+            "the coupling": options.coupling not in (None, "additive"),
             "delays=0": options.delays == 0 and options.dictionary is None,
             "the rule for the support": options.support in ("mode_error", "corner"),
             "instrument and gap": options.instrument is not None or options.gap is not None,
         }
-        return " and ".join(name for name, is_fixed in fixed.items() if is_fixed)
+        return ", ".join(name for name, is_fixed in fixed.items() if is_fixed)
 
     def _is_in_doubt(self, fitted: Fitted, trial: Trial | None) -> bool:
         """Whether there is room for a contradiction, by tests that cost far less than the identification."""
@@ -175,8 +185,10 @@ class SecondOpinion:
 
     def _handicap(self, trial: Trial | None, rival: Trial | None) -> tuple[float, float]:
         """By how much the log of the errors of ``trial`` exceeds that of ``rival``, and the standard error of that."""
-        if self.validation is None or trial is None or rival is None:
+        if self.validation is None or rival is None:
             return 0.0, 0.0
+        if trial is None:
+            return math.inf, 0.0
         ratios = np.log((trial.errors + 1e-300) / (rival.errors + 1e-300))
         weighted = ratios @ self.validation.share_weights
         return float(weighted.mean()), float(weighted.std(ddof=1)) / math.sqrt(len(weighted))
@@ -202,8 +214,7 @@ class SecondOpinion:
             return fitted, summary
         verdict.on_validation(summary, self.validation, trial, self.options, None, True)
         folds = self.validation.folds
-        if trial.errors[:, -1].mean() > MISFIT * model.expected_error(
-            folds.leads * round(folds.record.dt / self.record.dt)
-        ):
+        claimed = model.expected_error(folds.leads * round(folds.record.dt / self.record.dt))
+        if trial.errors[:, -1].mean() > MISFIT * claimed:
             fitted = replace(fitted, error_profile=self.validation.profile(trial))
         return fitted, summary
