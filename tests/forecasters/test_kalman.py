@@ -95,6 +95,12 @@ def test_fixed_choices_are_kept_and_the_model_is_saved(choices, tmp_path):
     assert torch.equal(again.forecast_interval([100.0, 301.0]).upper, model.forecast_interval([100.0, 301.0]).upper)
 
 
+def test_a_cap_on_the_delays_is_kept(model):
+    capped = wk.fit(Y[:3000], dt=DT, forecaster="kalman", max_delays=3)
+    assert model.delays > capped.delays == 3
+    assert abs(nearest(capped.eigenvalues, TRUTH[1] / DT) - TRUTH[1] / DT) < 0.05
+
+
 def test_the_response_to_a_new_input_is_that_of_the_plant(driven):
     model, *_ = driven
     u = np.r_[np.zeros(100), np.sign(np.sin(0.2 * np.arange(100)))]

@@ -162,7 +162,7 @@ def _windows(options: Options, dt: float) -> Windows:
 
 def _span_limit(options: Options) -> int:
     """The most samples that the model's state may be made of."""
-    return options.delays + 1 if options.delays else MOST_FIXED_STACKED
+    return options.delays + 1 if options.delays else options.within_cap(MOST_FIXED_STACKED, 1)
 
 
 def _operator(lift: Lift, windows: Windows, record: Record, drift: Tensor, readout: Tensor) -> Operator:

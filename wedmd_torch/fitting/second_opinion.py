@@ -142,7 +142,7 @@ class SecondOpinion:
     @property
     def _freed(self) -> Options:
         """The options without those sizes that were fixed for another model."""
-        return replace(self.options, delays=None, support="validation", form=None)
+        return replace(self.options, delays=None, max_delays=None, support="validation", form=None)
 
     @cached_property
     def _channels(self) -> Channels:
