@@ -65,7 +65,7 @@ def fit(
             (the paper's) or ``"corner"``.
         overlap, tau: the paper's s and τ.
         estimator: ``"least_squares"`` (the paper's), ``"causal"``, or ``"auto"``.
-        forecaster: ``"modal"`` (the paper's), ``"linear"``, ``"flow"``, ``"map"``, or ``"auto"``.
+        forecaster: ``"modal"`` (the paper's), ``"linear"``, ``"flow"``, ``"map"``, ``"kalman"``, or ``"auto"``.
         max_mode_error: the paper's mode filter. It implies ``forecaster="modal"``.
         delays: how many earlier samples join the state, or ``"auto"`` (none under a given dictionary).
         horizon: how far ahead to validate, in time units. By default ten periods, or what the record allows.
