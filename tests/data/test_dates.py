@@ -9,6 +9,7 @@ import torch
 
 import wedmd_torch as wk
 from wedmd_torch.data.arguments import as_times, parse
+from wedmd_torch.data.dates import as_dates
 
 DAYS = [datetime(900, 1, 1) + timedelta(days=20_000 * n) for n in range(40)]  # Until the year 3035.
 FORMS = {
@@ -30,6 +31,12 @@ def test_dates_over_two_millennia_keep_their_step_and_their_epoch(form):
     parsed = parse(np.cos(np.arange(40)), None, FORMS[form], None)
     assert parsed.record.dt == 20_000 * 86400
     assert parsed.epoch == (date(900, 1, 1) - date(1970, 1, 1)).days * 86400 * 10**9
+
+
+def test_seconds_turn_back_into_their_dates():
+    epoch = (date(900, 1, 1) - date(1970, 1, 1)).days * 86400 * 10**9
+    assert as_dates(20_000 * 86400.0 * np.arange(40), epoch).tolist() == DAYS
+    assert as_dates(np.array([-0.25]), 7)[0] == np.datetime64("1969-12-31T23:59:59.750000007")
 
 
 def test_durations_of_centuries_do_not_overflow():

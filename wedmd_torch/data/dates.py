@@ -53,6 +53,15 @@ def seconds(stamps: np.ndarray, epoch: int) -> np.ndarray:
     return np.where(np.isnat(stamps), np.nan, np.where(near, (whole * 1e9 + rest) / 1e9, whole + rest / 1e9))
 
 
+def as_dates(times: np.ndarray, epoch: int) -> np.ndarray:
+    """The dates at float64 seconds after ``epoch``: in nanoseconds where those reach, else in microseconds."""
+    epoch_whole, epoch_rest = divmod(epoch, _BILLION)
+    whole = np.floor(times).astype(np.int64)
+    rest = np.round((times - whole) * 1e9).astype(np.int64) + epoch_rest
+    unit = "ns" if np.abs(whole + epoch_whole).max() < 2**63 // _BILLION - 2 else "us"
+    return ((whole + epoch_whole) * _FINE_UNITS[unit] + rest // (_BILLION // _FINE_UNITS[unit])).astype(f"M8[{unit}]")
+
+
 def _split(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     unit, multiple = np.datetime_data(stamps.dtype)
     if unit in ("ps", "fs", "as") or (unit in _FINE_UNITS and multiple > 1):
