@@ -69,3 +69,10 @@ def test_pieces_too_short_to_train_on_are_announced():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         TrajectoryDataModule(torch.randn(100), 1.0, **settings)
+
+
+def test_dates_outside_the_range_of_nanoseconds_reach_the_final_fit():
+    dates = np.datetime64("1200-01-01") + 1000 * np.arange(200)
+    data = TrajectoryDataModule(np.sin(np.arange(200.0)), t=dates)
+    times = data.fit_arguments(include_validation=True)["t"]
+    np.testing.assert_array_equal(times, dates)

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from ..data.arguments import parse
 from ..data.checks import FitWarning, count, fraction, positive
+from ..data.dates import as_dates
 from ..data.embedding import Embedding
 from ..data.record import Record, Segment, dense
 from ..weak.windows import whole_samples
@@ -132,7 +133,7 @@ class TrajectoryDataModule(LightningDataModule):
             first, end = segments[0].offset, segments[-1].end
             values.append(dense(segments, first, end))
             clock = start + self.dt * np.arange(first, end)
-            times.append(clock if self._epoch is None else self._dates(clock))
+            times.append(clock if self._epoch is None else as_dates(clock, self._epoch))
         y, t = (values, times) if self._batched else (values[0], times[0])
         return {"y": y, "t": t, "names": self.names, "delays": self.delays}
 
@@ -148,9 +149,6 @@ class TrajectoryDataModule(LightningDataModule):
     @property
     def _evaluation_size(self) -> int:
         return EVALUATION_BATCHES * self.batch_size
-
-    def _dates(self, seconds: np.ndarray) -> np.ndarray:
-        return ((seconds * 1e9).round().astype(np.int64) + (self._epoch or 0)).astype("datetime64[ns]")
 
     def _stretch_samples(self, stretch: float | None) -> int:
         parts = {"training": self.training_record, "validation": self.validation_record}
