@@ -132,3 +132,9 @@ def test_fixed_choices_are_kept_and_equal_the_layer():
 def test_bad_input_is_named(y, keywords, kind, message):
     with pytest.raises(kind, match=message):
         wk.fit(y, **keywords)
+
+
+@pytest.mark.parametrize("samples", [10, 12, 15])
+def test_a_short_straight_line_is_continued(samples):
+    model = wk.fit(3 + 2 * np.arange(float(samples)), dt=1.0)
+    assert model.forecast([samples + 2.0]).item() == pytest.approx(3 + 2 * (samples + 2))

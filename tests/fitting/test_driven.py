@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.integrate import solve_ivp
-from scipy.signal import cont2discrete
+from scipy.signal import cont2discrete, tf2ss
 
 import wedmd_torch as wk
 from tests.orbits import error, nearest, noisy
@@ -41,6 +41,16 @@ def test_a_linear_plant_under_a_held_input_is_exact(dt, drive, scales):
     assert "hold='zero'" in model.describe()
     found = frequency_response(model.state_space(), POINTS) / scales[:, None]
     np.testing.assert_allclose(found, frequency_response(plant, POINTS), atol=1e-6)
+
+
+@pytest.mark.parametrize("drive", [random_input, square_input])
+def test_one_channel_of_a_plant_at_thousands_of_samples_a_period_is_exact(drive):
+    plant = tf2ss([1, 2], np.polymul([1, 0.4, 1], [1, 0.5, 6]))
+    u = drive(plant, 2000)
+    model = wk.fit(response(plant, u, 0.002, x0=[1, 0, -1, 1]), 0.002, u=u)
+    assert wk.spectral_distance(np.linalg.eigvals(plant[0]), model.eigenvalues) < 1e-6
+    found = frequency_response(model.state_space(), POINTS)
+    np.testing.assert_allclose(found, frequency_response(plant, POINTS), atol=1e-4)
 
 
 @pytest.mark.parametrize("channels", [1, 2])

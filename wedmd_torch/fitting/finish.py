@@ -7,6 +7,7 @@ from typing import Any
 from ..data.record import Record
 from ..dictionaries import MonomialDictionary, PolynomialDictionary
 from ..estimation.factors import WeakRows
+from ..forecasters.amplitudes import ZERO_RATE
 from ..forecasters.fitted import RETAINED_VALUES, Fitted
 from ..forecasters.flow import StateTracker
 from ..spectra.principal import with_principal
@@ -53,6 +54,11 @@ def finish(
         operator = spectrum.imposed(operator, eigenvalues, windows)
         order = Spectrum.order(eigenvalues)
         spectrum, kept = Spectrum(eigenvalues[order], spectrum.vectors[:, order]), kept[order]
+    settings = candidate.settings
+    if settings.forecaster.selects_modes:
+        # A repeated zero is a polynomial in time, which no sum of exponentials holds.
+        zeros = int((kept & (spectrum.eigenvalues.abs() * windows.dt <= ZERO_RATE)).sum())
+        settings = replace(settings, trend=max(settings.trend, min(zeros - 1, 2)))
     fitted = Fitted(
         units.channels,
         units.inputs,
@@ -61,7 +67,7 @@ def finish(
         operator,
         spectrum,
         kept,
-        candidate.settings,
+        settings,
         record,
         count,
         truncated,

@@ -15,6 +15,8 @@ from .fitted import Settings
 
 MOST_NODES = 1536
 REACH_IN_MEMORIES = 5
+# Per sample. Anything slower is the zero of a constant.
+ZERO_RATE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -153,4 +155,4 @@ class Modes:
 
 def distinct(eigenvalues: Tensor, dt: float) -> Tensor:
     """A mask with one of each conjugate pair, and without the zero eigenvalue of a constant."""
-    return (eigenvalues.imag >= 0) & (eigenvalues.abs() * dt > 1e-11)
+    return (eigenvalues.imag >= 0) & (eigenvalues.abs() * dt > ZERO_RATE)

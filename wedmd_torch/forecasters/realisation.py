@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..data.checks import all_finite
 from ..estimation.lift import map_regressors
 from ..estimation.regression import regress, triangular_factor, used, whitening_basis
 from ..weak.coupling import with_inputs
@@ -23,7 +24,7 @@ SAMPLED_STATES = 4096
 # A coordinate that the record lets differ from the others by less than this share of its spread is no state.
 DEPENDENT = 1e-7
 # Earlier inputs add no state to those of the observables if they cancel from the channels up to this share.
-CANCELLED = 1e-4
+CANCELLED = 1e-6
 # A constant state within the model's error fades by this share in a step, so that Riccati solvers take it.
 FADING = 1e-7
 
@@ -145,7 +146,12 @@ def realise(engine: Engine) -> Realisation:
     origin = extended(channels.encode(0 * channels.center).expand(1, lift.span, -1), rest.expand(1, lift.span, -1))[0]
     recorded = extended(*_recorded_windows(engine))
     mean, full = recorded.mean(0), _extended_system(engine)
-    forth, unit = _coordinates(full, recorded - mean, len(f.kept) - 1, complete=not lagged)
+    if lagged and (within := _absorbing(full, recorded - mean, len(f.kept), encoder.shape[1])) is not None:
+        inner = (recorded - mean) @ within
+        forth, unit = _coordinates(inner, regress(inner, (recorded - mean) @ full.C), None)
+        forth = within @ forth
+    else:
+        forth, unit = _coordinates(recorded - mean, full.C, full.A if lagged else None)
     back = regress((recorded - mean) @ forth, recorded - mean)
     # The point of the recorded states' plane that stands for the origin; around it the system is written.
     base = mean + (origin - mean) @ forth @ back
@@ -218,12 +224,29 @@ def _extended_system(engine: Engine) -> _System:
     return _System(A, now + later, None, later * dt, C, D, dt)
 
 
-def _coordinates(system: _System, recorded: Tensor, order: int, complete: bool) -> tuple[Tensor, Tensor]:
+def _absorbing(system: _System, recorded: Tensor, size: int, inputs: int) -> Tensor | None:
+    """Columns that add the earlier inputs to the first ``size`` states, so that those move by themselves.
+
+    None unless they also give the channels on the centred ``recorded`` states, which a dead time prevents.
+    """
+    assert system.step is not None
+    identity, (own, gain) = torch.diag(recorded.new_ones(size)), system.A[:, :size].tensor_split([size])
+    backwards, blocks = torch.linalg.inv_ex(identity + system.step * own).inverse, [0 * gain[:inputs]]
+    for push in gain.split(inputs):
+        blocks.append((system.step * push + blocks[-1]) @ backwards)
+    within = torch.cat([identity, *blocks[1:]])
+    inner, channels = recorded @ within, recorded @ system.C
+    if not all_finite(inner):
+        return None
+    missed = channels - inner @ regress(inner, channels)
+    return within if bool((missed.norm(dim=0) <= CANCELLED * channels.norm(dim=0)).all()) else None
+
+
+def _coordinates(recorded: Tensor, C: Tensor, A: Tensor | None) -> tuple[Tensor, Tensor]:
     """Columns that give the states, of unit spread on the centred ``recorded`` ones, and their units.
 
-    The channels come first. Then come their rates of change, and the rates of those, for as long as the record tells
-    one from the rest; to be ``complete``, the other observables too. What the channels never feel is left out.
-    ``order`` of them are expected.
+    The channels ``C`` come first. Then comes all that the record tells from them; or, given the rates ``A``, only their
+    rates of change and the rates of those, which leaves out what the channels never feel.
     """
     metric = triangular_factor(recorded) / len(recorded) ** 0.5
     white = whitening_basis(metric)
@@ -231,21 +254,19 @@ def _coordinates(system: _System, recorded: Tensor, order: int, complete: bool) 
     # In these coordinates the record is uncorrelated, and a column's length is its spread.
     seen = (metric @ white).T @ metric
     tolerance = max(DEPENDENT, 1e-15 * float((white * metric.norm(dim=0)[:, None]).abs().amax()))
-    channels, basis = system.C.shape[1], seen.new_zeros(len(seen), 0)
-    waiting = [*(seen @ system.C).T, *(torch.diag(seen.new_ones(len(seen))) if complete else ())]
+    channels, basis = C.shape[1], seen.new_zeros(len(seen), 0)
+    waiting = [*(seen @ C).T, *(torch.diag(seen.new_ones(len(seen))) if A is None else ())]
     columns: list[Tensor] = []
     units = []
     for number, wanted in enumerate(waiting):
         left = wanted - basis @ (basis.T @ wanted)
         left = left - basis @ (basis.T @ left)
         size, whole = float(left.norm()), float(wanted.norm())
-        if size > (tolerance if len(columns) < order else max(tolerance, CANCELLED)) * whole and len(columns) < len(
-            seen
-        ):
+        if size > tolerance * whole and len(columns) < len(seen):
             basis = torch.cat([basis, left[:, None] / size], 1)
-            columns.append(system.C[:, number] / whole if number < channels else white @ basis[:, -1])
+            columns.append(C[:, number] / whole if number < channels else white @ basis[:, -1])
             units.append(whole if number < channels else 1.0)
-            waiting += [] if complete else [seen @ system.A @ white @ basis[:, -1]]
+            waiting += [] if A is None else [seen @ A @ white @ basis[:, -1]]
     return torch.stack(columns, 1), metric.new_tensor(units)
 
 

@@ -17,8 +17,8 @@ from ...weak.windows import HOLDS
 from .process_noise import highest_order, standardised
 
 PROBED_SAMPLES = 1 << 14
-# Twice the log of a likelihood ratio that counts as evidence.
-EVIDENCE = 12.0
+# Twice the log of a likelihood ratio that counts as evidence, for each state.
+EVIDENCE = 8.0
 # The taps, spread over a record, among which the lines of an input's spectrum are counted.
 TAPS = 48
 
@@ -26,8 +26,9 @@ TAPS = 48
 def likeliest_hold(record: Record) -> tuple[str, bool]:
     """The hold that the data follow, and whether the response shows that, and not only the look of the input.
 
-    A polynomial drift is fitted under each hold. Where the channels make no state, a hold could gain a little by
-    standing in for a missing lag. So one counts only if it halves the residual, or leaves nothing but noise.
+    A polynomial drift is fitted under each hold, in the form that is exact for it.
+    Where the channels make no state, a hold could gain a little by standing in for a missing lag. So one counts only if
+    it halves the residual, or leaves nothing but noise.
     """
     record = standardised(record.latest(PROBED_SAMPLES, 256))
     guess, size = _by_look(record), record.longest.values.shape[1]
@@ -37,17 +38,22 @@ def likeliest_hold(record: Record) -> tuple[str, bool]:
     lift = Lift(MonomialDictionary(size, highest_order(size, min(40, record.samples // 50), 3), True))
     missed = {}
     for hold in HOLDS if guess == "smooth" else ("zero", "linear"):
-        rows = all_rows(lift, replace(windows, hold=hold), record.segments)
-        missed[hold] = (rows.state_D - rows.G @ regress(rows.G, rows.state_D)).square().mean(0) + 1e-24
+        formed = replace(windows, form="continuous" if hold == "smooth" else "discrete")
+        rows = all_rows(replace(lift, ahead=hold == "linear"), formed, record.segments)
+        residual = rows.state_D - rows.G @ regress(rows.G, rows.state_D)
+        # As the variance of a white noise that would leave it, since the two forms pass noise a little differently.
+        missed[hold] = residual.square().mean(0) / residual_weights(formed)[0] + 1e-20
     independent = len(rows.G) * windows.independence - rows.G.shape[1]
-    noise = residual_weights(windows)[0] * Roughness.of_record(record, lift).covariance.diagonal()
+    noise = Roughness.of_record(record, lift).covariance.diagonal()
 
     def beats(hold: str, rival: str) -> bool:
         gain = missed[rival] / missed[hold]
         telling = (gain > 2) | (missed[hold] < 2 * noise)
-        return independent * float((gain.log() * (telling | (gain < 1))).sum()) > EVIDENCE
+        return independent * float((gain.log() * (telling | (gain < 1))).sum()) > EVIDENCE * (size + 1)
 
-    best = min(missed, key=lambda hold: float(missed[hold].log().sum()))
+    # A line has the terms of a hold and more, so it always fits a little better.
+    stepped = "linear" if beats("linear", "zero") else "zero"
+    best = min({stepped, guess}, key=lambda hold: float(missed[hold].log().sum())) if guess == "smooth" else stepped
     return (best, True) if beats(best, guess) else (guess, any(beats(guess, hold) for hold in missed))
 
 

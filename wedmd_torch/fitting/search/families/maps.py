@@ -10,7 +10,7 @@ from torch import Tensor
 from ....data.embedding import Embedding
 from ....data.record import Record
 from ....estimation.lift import Lift
-from ....estimation.regression import regress
+from ....estimation.regression import regress, used, whitening_basis
 from ....forecasters.modal import Modal
 from ...candidate import Candidate
 from ...lifts import monomials
@@ -74,7 +74,7 @@ class Maps:
         self.inputs = contest.record.longest.inputs.shape[1]
         self._trials: dict[Structure, Trial | None] = {}
         self._lifts: dict[Structure, Lift] = {}
-        self._embeddings: dict[Structure, tuple[Embedding, Embedding]] = {}
+        self._embeddings: dict[Structure, tuple[Embedding, Embedding] | None] = {}
         self._is_linear_plant = is_linear_plant(contest.record)
         span = (self.options.delays or 0) + 1
         ahead = self.inputs > 0 and self.options.hold != "zero"
@@ -84,9 +84,16 @@ class Maps:
         """Linear maps, if the record is that of a linear plant without noise."""
         contest = self.contest
         best = self._ladder(1) if self._is_linear_plant else None
-        if best and self.options.delays is None and self._error(best) > ROUNDING:
+        if (
+            best
+            and self.options.delays is None
+            and self._error(best) > ROUNDING
+            and (best.lags > 3 or not contest.winner)
+        ):
             # Neighbouring samples of a slow plant tell its states apart only in their last digits.
-            for spacing in (4, 16):
+            for spacing in (4, 8, 16):
+                if self._error(best) < ROUNDING:
+                    break
                 earlier, contest.winner = contest.winner, None
                 spaced = self._ladder(spacing)
                 if contest.winner and self._error(spaced) < self._error(best) / 10:
@@ -102,7 +109,8 @@ class Maps:
             start = replace(
                 self.plainest, lags=lags, input_lags=span if self.inputs else 1, spacing=spacing if lags > 1 else 1
             )
-            tried += [start, *self._other_end(start)]
+            # A fit that is exact without the next input is exact with it too, under the wrong hold.
+            tried += sorted([start, *self._other_end(start)], key=lambda structure: structure.ahead)
             best = self._best(tried)
             if self.contest.winner or (best and lags >= max(6, 3 * best.lags)):
                 break
@@ -196,7 +204,9 @@ class Maps:
             return None
         key = replace(structure, steps=1, causal=False)
         if key not in self._lifts:
-            states, inputs = self._embedded(structure)
+            if (embeddings := self._embedded(structure)) is None:
+                return None
+            states, inputs = embeddings
             dictionary = monomials(states.size(contest.channels), structure.order, contest.record.longest.values)
             self._lifts[key] = replace(options.lift(dictionary, states, inputs, coupling), ahead=structure.ahead)
         lift, windows = self._lifts[key], options.windows(contest.record.dt, structure.steps / 2)
@@ -232,17 +242,18 @@ class Maps:
             MOST_DRIVEN_TERMS if self.inputs else MOST_TERMS, contest.record.samples // SAMPLES_PER_TERM
         )
 
-    def _embedded(self, structure: Structure) -> tuple[Embedding, Embedding]:
+    def _embedded(self, structure: Structure) -> tuple[Embedding, Embedding] | None:
         key = replace(structure, order=1, steps=1, causal=False, joint=True)
         if key not in self._embeddings:
             self._embeddings[key] = lag_embeddings(self.contest.record, key, self.contest.validation.tolerance)
         return self._embeddings[key]
 
 
-def lag_embeddings(record: Record, structure: Structure, tolerance: float) -> tuple[Embedding, Embedding]:
+def lag_embeddings(record: Record, structure: Structure, tolerance: float) -> tuple[Embedding, Embedding] | None:
     """The samples of the channels and of the inputs that ``structure`` takes.
 
     An earlier sample that follows exactly from the later ones and the inputs is left out: it would add a false mode.
+    None if the samples of the inputs follow from each other, since a fit would then hold for no other input.
     """
     span, input_lags, like = structure.span, structure.input_lags, record.longest
     whole, channels, inputs = Embedding(span), like.values.shape[1], like.inputs.shape[1]
@@ -251,8 +262,10 @@ def lag_embeddings(record: Record, structure: Structure, tolerance: float) -> tu
     identity = torch.diag(like.values.new_ones(span * max(channels, inputs)))
     forced = replace(whole, projection=identity[: span * inputs, (span - input_lags) * inputs : span * inputs].clone())
     lift = Lift(torch.nn.Identity(), whole, forced, ahead=structure.ahead)
-    signals = [lift.of(part) for part in record.latest(1 << 11, 4 * span).segments if len(part) > span]
+    signals = [lift.of(part) for part in record.latest(1 << 13, 4 * span).segments if len(part) > span]
     z, w = (torch.cat([getattr(part, name)[:-1] for part in signals]) for name in "zw")
+    if inputs and not bool(used(whitening_basis(torch.cat([z[:, :1] ** 0, w], 1), 1e3 * tolerance)).all()):
+        return None
     known = torch.cat([z[:, :1] ** 0, w, z[:, -channels:]], 1)
     kept = list(range((span - 1) * channels, span * channels))
     left = z - known @ regress(known, z)
