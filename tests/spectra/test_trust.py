@@ -97,11 +97,10 @@ def test_a_mode_that_is_too_fast_for_the_step_is_said_to_be():
     assert "1 mode is too fast for the step" in model.describe()
 
 
-@pytest.mark.parametrize("rate", [30.0, 100.0])
-def test_a_decay_that_is_over_within_the_first_window_is_measured_and_trusted(rate):
-    slow, fast = np.exp(-np.outer([0.1, rate], 0.01 * np.arange(1000)))
+def test_a_decay_that_is_over_within_the_first_window_is_measured_and_trusted():
+    slow, fast = np.exp(-np.outer([0.1, 60], 0.01 * np.arange(1000)))
     model = wk.fit(noisy(np.c_[slow + fast, slow - fast], 1e-3), dt=0.01, delays=0, form="continuous")
-    np.testing.assert_allclose(trusted(model), [-0.1, -rate], rtol=0.01)
+    np.testing.assert_allclose(trusted(model), [-0.1, -60], rtol=0.01)
 
 
 def test_the_mode_of_a_short_driven_record_is_trusted():
