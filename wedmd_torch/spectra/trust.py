@@ -18,6 +18,7 @@ import torch
 from scipy.special import fdtri, stdtrit
 from torch import Tensor
 
+from ..estimation.regression import STRONG_INSTRUMENT
 from .bounds import Bounds
 
 SIGNIFICANCE = 1e-3
@@ -112,19 +113,21 @@ class Evidence:
         for lag, claimed, surprise in self._surprises():
             rows, skip = self._rows(gap + lag)
             now, start, surprise = g[rows], g[rows + gap], surprise[rows + gap]
+            overlap = max(1.0, self._overlap / skip)
             base = (now.conj() * start).sum(0)
             excess = (now.conj() * surprise).sum(0) / base
             # Process noise, where the mode's own damping leaves room for it, is shared by all overlapping lags.
             room = (1 - _power(claimed)).clamp_min(0) * self._is_noise_driven
-            scatter = (
-                _power(surprise - start * excess) * max(1.0, self._overlap / skip) + _power(start) * room * lag / skip
-            )
+            scatter = _power(surprise - start * excess) * overlap + _power(start) * room * lag / skip
             error = ((_power(now) * scatter).sum(0) / _power(base)).sqrt()
             # Without process noise the residual judges the frequency, whose least error would add up to whole turns.
             turning = self._is_noise_driven & (self._lives(self._longest // 2) > 1)
             miss = torch.where(turning, excess.abs(), ((claimed + excess).abs() - claimed.abs()).abs())
             allowed = CORRELATION_TOLERANCE * claimed.abs().clamp_min(1) + ERRORS * error
-            keeps &= ~((miss > allowed) & (self._lives(lag / 2) < 1 / math.sqrt(2)))
+            # An instrument that predicts nothing, as of a mode that is gone by then, can refute nothing either.
+            left = start - now * base / _power(now).sum(0).clamp_min(1e-300)
+            strong = _power(base) > STRONG_INSTRUMENT * (_power(now) * _power(left)).sum(0) * overlap
+            keeps &= ~((miss > allowed) & strong & (self._lives(lag) < math.sqrt(2)))
         return keeps
 
     @property
