@@ -13,6 +13,7 @@ from .canvas import DATA, FORECAST, MODEL, array, short
 
 MAX_CHANNELS = 4
 CLOSE_UP_CROSSINGS = 8
+CLOSE_UP_SAMPLES = 50
 
 
 @dataclass
@@ -77,7 +78,7 @@ class Timelines:
             return None
         times, values = array(self.measured.times), _columns(self.measured.values)[:, channel]
         ahead, known = array(self.forecast.times), np.isfinite(values)
-        if len(ahead) < 2 or known.sum() < 2:
+        if len(ahead) < 2 or known.sum() < CLOSE_UP_SAMPLES:
             return None
         crossings = np.count_nonzero(np.diff(values[known] > np.median(values[known])))
         rows = max(30, CLOSE_UP_CROSSINGS * len(times) // max(int(crossings), 1))

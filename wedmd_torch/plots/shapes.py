@@ -44,6 +44,7 @@ def _normalised(shape: np.ndarray) -> np.ndarray:
 def _draw_shape(axes: Axes, shape: np.ndarray, names: list[str], legend: bool) -> None:
     if shape.ndim > 1:
         axes.imshow(shape.real.reshape(len(shape), -1), cmap="RdBu_r", vmin=-1, vmax=1)
+        axes.set(xticks=[], yticks=[])
         return
     places, named = np.arange(1, len(shape) + 1), len(shape) <= MOST_NAMED
     axes.axhline(0, color="0.85", linewidth=0.8)
