@@ -1,6 +1,6 @@
 """Modes and damping of structures that only noise shakes, beside pyOMA2's covariance-driven SSI.
 
-python scripts/benchmarks ambient [--only synthetic bridge] [--records 100] [--first-seed 0] [--bridge bridge.mat]
+python scripts/benchmarks ambient [--only synthetic bridge] [--records 100] [--first-seed 100] [--bridge bridge.mat]
 """
 
 import argparse
@@ -166,7 +166,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--records", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--bridge", type=Path, default=Path("bridge.mat"))
     parser.add_argument("--verbose", action="store_true", help="a line for each record")
     arguments = parser.parse_args()

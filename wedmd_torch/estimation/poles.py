@@ -43,8 +43,11 @@ class Poles:
         errors = torch.view_as_real(shifts).square().mean(0).sqrt()
         size, doubt = errors.norm(dim=1), errors[:, 0]
         near = torch.maximum(STANDARD_ERRORS * size, SHARE_OF_DECAY * (rates.real.abs() + 1 / length))
-        found = [(rates[:, None] - by_order[later]).abs().amin(1) <= near for later in range(order + 1, last + 1)]
-        persists = 2 * sum(found, torch.zeros_like(size)) >= len(found)
+        moves = [_to_nearest(rates, by_order[later]) for later in range(order + 1, last + 1)] or [0 * rates]
+        persists = (torch.stack(moves).abs() <= near).double().mean(0) >= 0.5
+        # The jackknife holds the order fixed. How far a pole typically moves at higher orders is the doubt in that.
+        moved = torch.view_as_real(torch.stack(moves)).quantile(0.5, 0).abs()
+        errors = errors.hypot(torch.minimum(moved, near[:, None]))
         # Damping that cannot be told from zero is a finding only if it would not show over the whole record.
         signed = (rates.real < -doubt) | (rates.real > STANDARD_ERRORS * doubt) | (doubt * length < 1)
         wild = rates.real * length > MOST_GROWTH
@@ -62,6 +65,11 @@ class Poles:
     def nearest(self, rates: Tensor) -> "Poles":
         """These poles in the order of ``rates``, which are the same ones from another decomposition."""
         return self[(rates.exp()[:, None] - self.rates.exp()).abs().argmin(1)]
+
+
+def _to_nearest(rates: Tensor, others: Tensor) -> Tensor:
+    """The step ``(r,)`` from each of ``rates`` to the nearest of ``others``."""
+    return others[(rates[:, None] - others).abs().argmin(1)] - rates
 
 
 def decomposed(generator: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:

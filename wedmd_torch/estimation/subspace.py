@@ -112,7 +112,9 @@ class Equations:
         """Changes ``(stretches, order, order)`` of L as large as repeated experiments would give, by the jackknife."""
         _, _, G, D, _, _ = self.columns(self.moments[1:, :order], order)
         generators = -regress(G, D)
-        return (generators - generators.mean(0)) * (len(generators) - 1) ** 0.5
+        # A variance from so few stretches is itself uncertain: errors scaled by it have the spread of Student's t.
+        freedom = len(generators) - 1
+        return (generators - generators.mean(0)) * freedom / (freedom - 2) ** 0.5
 
 
 class _Correlator:
