@@ -1,14 +1,18 @@
 """The ``linear`` forecaster as modules that compile and export."""
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from ..data.checks import count, positive
 from ..estimation.lift import map_regressors
 from .engine import Engine
 from .propagation import augmented, exponential, propagators, step_logarithm
+from .squaring import squared_exponential
 
 
 class LinearForecaster(nn.Module):
@@ -31,6 +35,23 @@ class LinearForecaster(nn.Module):
         self.decoded = decoded
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
+
+    def train(self, mode: bool = True) -> Self:
+        """Set ``training`` alone: with dropout or batch statistics, the dictionary would not be the fitted one."""
+        self.training = mode
+        return self
+
+    def at_step(self, dt: float, samples: int, dtype: torch.dtype = torch.float32) -> "FixedStepForecaster":
+        """This forecaster at the times 0, ``dt``, …, (``samples`` − 1) ``dt``, as a module that exports to ONNX."""
+        times = positive("dt", dt) * torch.arange(count("samples", samples, 2), dtype=torch.float64, device="cpu")
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype}.")
+        source = copy.deepcopy(self).cpu().double()
+        with torch.no_grad():
+            return source._fixed(times).to(dtype).to(self.basis.device).eval()
+
+    def _fixed(self, times: Tensor) -> "FixedStepForecaster":
+        return FixedStepForecaster(self, table=propagators(self.generator, times, self.readout))
 
     def forward(self, x0: Tensor, times: Tensor) -> Tensor:
         """From states ``(..., d)`` at time 0 to ``(..., len(times), d)``, in the dtype of the module."""
@@ -80,11 +101,31 @@ class DrivenForecaster(LinearForecaster):
         The times ``(T,)`` rise from 0; in the discrete form they are 0, dt, 2 dt, …. An input that is not held goes
         in straight lines.
         """
+        h = times.to(self.basis.dtype).diff()[:, None, None]
+        return self._followed(x0, *self._steps(h, *self._ends(u)))
+
+    def _fixed(self, times: Tensor) -> "FixedStepForecaster":
+        h, inputs = times[1].reshape(1, 1, 1), self.input_encoder.shape[1]
+        if self.step is not None and abs(float(h) / self.step - 1) > 1e-6:
+            raise ValueError(
+                f"A discrete model with inputs moves by its own step. Use dt={self.step:g}, not {float(h):g}."
+            )
+        if self.bilinear:
+            return FixedStepDriven(self, len(times), h=h)
+        # A push is linear in the inputs at the two ends of its step, so unit inputs give its matrix.
+        start, end = torch.eye(2 * inputs, dtype=h.dtype, device=h.device)[:, None].chunk(2, -1)
+        move, gain = self._steps(h, start, end)
+        return FixedStepDriven(self, len(times), move=move, gain=gain[:, 0, 0])
+
+    def _ends(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The working inputs at the start and at the end of each step."""
+        w = (u.to(self.basis.dtype) - self.input_center) @ self.input_encoder
+        return w[..., :-1, :], w[..., 1:, :]
+
+    def _followed(self, x0: Tensor, moves: Tensor, pushes: Tensor) -> Tensor:
         lifted = self._lifted(x0)[..., None, None, :]
-        w = (u.to(lifted.dtype) - self.input_center) @ self.input_encoder
-        moves, pushes = self._steps(times.to(lifted.dtype).diff()[:, None, None], w[..., :-1, :], w[..., 1:, :])
         # Each pass joins every run of steps to the run before it, so that all of them reach back to time 0.
-        for level in range(math.ceil(math.log2(max(len(times) - 1, 1)))):
+        for level in range(math.ceil(math.log2(max(moves.shape[-3], 1)))):
             done, before, later = slice(2**level), slice(-(2**level)), moves[..., 2**level :, :, :]
             pushed = pushes[..., before, :, :] @ later + pushes[..., 2**level :, :, :]
             pushes = torch.cat([pushes[..., done, :, :], pushed], -3)
@@ -93,14 +134,16 @@ class DrivenForecaster(LinearForecaster):
         path = torch.cat([lifted.expand(*moved.shape[:-3], 1, 1, -1), moved], -3)[..., 0, :]
         return self._decoded(path @ self.readout + self.offset)
 
-    def _steps(self, h: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    def _steps(
+        self, h: Tensor, start: Tensor, end: Tensor, exp: Callable[[Tensor], Tensor] = exponential
+    ) -> tuple[Tensor, Tensor]:
         """Each step as s ← s @ move + push: ``([...,] K, r, r)`` and ``(..., K, 1, r)``."""
         size, inputs = self.generator.shape[1], start.shape[-1]
         own, gain = self.generator[:size], self.generator[size:]
         if self.step is None and not self.bilinear:
             # The input and its slope join the state, and one exponential integrates them exactly.
             slope = torch.nn.functional.pad(torch.diag(own.new_ones(inputs)), (size, inputs, size + inputs, 0))
-            whole = exponential(h * (augmented(torch.cat([self.generator, 0 * gain])) + slope))[..., :size]
+            whole = exp(h * (augmented(torch.cat([self.generator, 0 * gain])) + slope))[..., :size]
             w = torch.cat([start, 0 * start if self.held else (end - start) / h[..., 0]], -1)
             return whole[:, :size], w[..., None, :] @ whole[:, size:]
         w = start if self.held else (start + end) / 2 if self.step is None else torch.cat([start, end], -1)
@@ -110,8 +153,49 @@ class DrivenForecaster(LinearForecaster):
         else:
             rates, pushes = own.expand(len(h), -1, -1), (w @ gain)[..., None, :]
         if self.step is None:
-            return exponential(h * rates), pushes
-        return torch.diag(own.new_ones(size)) + self.step * rates, self.step * pushes
+            return exp(h * rates), pushes
+        return torch.eye(size, dtype=own.dtype, device=own.device) + self.step * rates, self.step * pushes
+
+
+class FixedStepForecaster(nn.Module):
+    """From states ``(..., d)`` to ``(..., samples, d)``. Made by ``LinearForecaster.at_step``.
+
+    Its exponentials were taken in float64 when it was made, so only products and the dictionary are left.
+    """
+
+    table: Tensor
+
+    def __init__(self, source: LinearForecaster, **tensors: Tensor) -> None:
+        super().__init__()
+        self.source = source
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.contiguous())
+
+    def forward(self, x0: Tensor) -> Tensor:
+        moved = (self.source._lifted(x0) @ self.table.flatten(1)).unflatten(-1, self.table.shape[1:])
+        return self.source._decoded(moved + self.source.offset)
+
+
+class FixedStepDriven(FixedStepForecaster):
+    """``FixedStepForecaster`` with inputs ``([...,] samples, m)``. A bilinear step is worked out for each input."""
+
+    source: DrivenForecaster
+    h: Tensor
+    move: Tensor
+    gain: Tensor
+
+    def __init__(self, source: DrivenForecaster, samples: int, **tensors: Tensor) -> None:
+        super().__init__(source, **tensors)
+        self.samples = samples
+
+    def forward(self, x0: Tensor, u: Tensor) -> Tensor:  # type: ignore[override]
+        if u.ndim < 2 or u.shape[-2] != self.samples:
+            raise ValueError(f"u must be shaped (..., {self.samples}, m), one row for each time; got {tuple(u.shape)}.")
+        ends = self.source._ends(u)
+        if self.source.bilinear:
+            return self.source._followed(x0, *self.source._steps(self.h, *ends, squared_exponential))
+        pushes = (torch.cat(ends, -1) @ self.gain)[..., None, :]
+        return self.source._followed(x0, self.move.expand(self.samples - 1, -1, -1), pushes)
 
 
 def linear_module(engine: Engine) -> LinearForecaster:
