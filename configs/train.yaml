@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: simulated
   - system: van_der_pol
+  - u: null
   - dictionary: encoder
   - loss: forecast
   - optimizer: adamw
@@ -17,6 +18,7 @@ overwrite: false
 seed: 0
 
 # For data=simulated.
+u: null  # the input of a forced system; by default as u=random
 simulation:
   starts: 320
   dt: 0.02
@@ -24,6 +26,7 @@ simulation:
   process_noise: null  # the system's own
   measurement_noise: 0.1
   step: null  # the system's own
+  hold: auto  # of the input between samples: zero or linear; auto is the signal's own way
   cache_dir: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/wedmd_torch  # null keeps nothing
   test_starts: 64  # unseen clean starts to score on, if there is no process noise
 
@@ -34,6 +37,9 @@ weak:
   instrument: null
   gap: 0.0
   ridge: 0.0
+  form: continuous  # discrete is exact for maps and held inputs
+  hold: auto  # of inputs between samples: zero, linear or smooth; auto tells it from the data
+  coupling: additive  # bilinear multiplies every observable by each input
 
 # The final fit. A null takes the value that training used.
 refit:
@@ -53,6 +59,7 @@ hydra:
 
         wedmd train experiment=van_der_pol output_dir=runs/vdp
         wedmd train data=file data.path=recording.csv
+        wedmd train data=file data.path=rig.csv data.inputs=voltage
         wedmd train --multirun experiment=quick seed=0,1,2
 
       Groups (GROUP=OPTION):

@@ -4,6 +4,7 @@ data:
   path: ???  # a file, or [a.csv,b.csv]
   time: null
   columns: null
+  inputs: null  # columns that are control inputs: a name, or [a,b]
   trajectory: null
   dt: null
   time_unit: null

@@ -274,3 +274,36 @@ def test_every_experiment_gives_a_finite_loss_and_gradient(name):
     built.losses(data.reference_batch().float())["loss"].backward()
     assert built.dictionary.size <= 32
     assert all(parameter.grad.isfinite().all() for parameter in built.parameters())
+
+
+FORCED = ["system=forced_linear", "u=random", "u.steps=4", "weak.form=discrete"]
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    for name in ("report_figure", "save_figure"):
+        monkeypatch.setattr(f"wedmd_torch.cli.outputs.{name}", lambda *_, **__: None)
+
+
+def test_a_forced_system_trains_and_resumes_to_the_weights_of_an_unbroken_run(capsys, no_report):
+    words = ["train", *TINY, *FORCED, "weak.coupling=bilinear", "optimizer.schedule=constant", "data.steps_per_epoch=2"]
+    words += ["simulation.measurement_noise=0", "optimizer.learning_rate=1e-4"]
+    assert main([*words, "output_dir=whole"]) == main([*words, "output_dir=parts", "trainer.max_epochs=1"]) == 0
+    assert main([*words, "output_dir=parts", "resume=true", "u.steps=5"]) == 1
+    assert "u.steps=4, not 5" in capsys.readouterr().err
+    assert main([*words, "output_dir=parts", "resume=true"]) == 0
+    whole, parts = (torch.load(f"{name}/checkpoints/last.ckpt")["state_dict"] for name in ("whole", "parts"))
+    torch.testing.assert_close(parts, whole, atol=0, rtol=0)
+    with open("whole/metrics.json") as file:
+        assert json.load(file)["test_error"] < 0.01
+
+
+def test_the_inputs_of_a_file_give_the_state_space_of_its_plant(no_report):
+    assert main(["simulate", *FORCED[:3], "dt=0.1", "duration=30", "output=rig.csv"]) == 0
+    words = ["train", "data=file", "data.path=rig.csv", "data.inputs=u1", "dictionary=monomial", "dictionary.order=1"]
+    assert main([*words, "weak.form=discrete", "trainer.accelerator=cpu", "output_dir=run"]) == 0
+    model = wk.load("run/model.safetensors")
+    A, B, *_ = model.state_space()
+    np.testing.assert_allclose(torch.cat([A[:2, :2], B[:2]], 1), [[-0.1, 1, 0], [-1, -0.1, 1]], atol=1e-6)
+    assert model.input_names == ["u1"]
+    assert main([*words, "u=square"]) == 1

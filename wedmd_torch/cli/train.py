@@ -27,7 +27,7 @@ from wedmd_torch.training.run import Run
 
 _SECTIONS = ("data", "system", "simulation", "dictionary", "weak", "loss", "optimizer", "trainer", "refit")
 _MODULE_KEYS = {
-    "weak": ("support", "overlap", "estimator", "instrument", "gap", "ridge"),
+    "weak": ("support", "overlap", "estimator", "instrument", "gap", "ridge", "form", "hold", "coupling"),
     "loss": ("residual", "reconstruction", "forecast", "stability", "horizon"),
     "optimizer": ("learning_rate", "weight_decay", "schedule"),
 }
@@ -89,6 +89,8 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
         with cluster.together("check") as everyones:
             _check(settings)
             if "path" in settings["data"]:
+                if settings.pop("u") is not None:
+                    raise ValueError("u is the input of a simulated system. Name a file's inputs with data.inputs.")
                 del settings["system"], settings["simulation"]
             if cluster.writes:
                 folder = _checked_folder(settings, number, sweep_folder)
@@ -156,7 +158,7 @@ def _finish(
 
 
 def _check(settings: Settings) -> None:
-    check_keys("", settings, [*_SECTIONS, "seed", "output_dir", "resume", "overwrite"])
+    check_keys("", settings, [*_SECTIONS, "u", "seed", "output_dir", "resume", "overwrite"])
     if wrong := [name for name in _SECTIONS if not isinstance(settings.get(name), dict)]:
         raise ValueError(f"{wrong[0]} must be a section of keys, got {settings.get(wrong[0])!r}.")
     count("seed", settings["seed"])
@@ -174,6 +176,8 @@ def _write(folder: Path, model: KoopmanModel, source: Source, module: KoopmanMod
     known = windows.width + model.delays
     values = shown.values[: known + module.objective.horizon * windows.stride].double()
     times = record.starts[shown.trajectory] + record.dt * (shown.offset + torch.arange(len(values)).double())
-    forecast = model.forecast(times[known:], history=values[:known], history_times=times[:known])
+    u = shown.inputs[: len(values)].double()
+    forced: Settings = {"u": u[known:], "history_u": u[:known]} if model.input_names else {}
+    forecast = model.forecast(times[known:], history=values[:known], history_times=times[:known], **forced)
     title = "A forecast of held-out data"
     outputs.write_run(folder, model, times, values, times[known:], forecast, metrics, title=title)

@@ -9,16 +9,23 @@ import torch
 
 from wedmd_torch import systems
 from wedmd_torch.cli import terminal
-from wedmd_torch.cli.configuration import Settings, build_system, channel_names, check_keys, keywords_of
+from wedmd_torch.cli.configuration import (
+    Settings,
+    build,
+    build_system,
+    channel_names,
+    check_keys,
+    keywords_of,
+    with_functions,
+)
 from wedmd_torch.data.checks import count
 from wedmd_torch.files import read_recording
 from wedmd_torch.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
-from wedmd_torch.systems.base import input_count
 from wedmd_torch.training import TrajectoryDataModule
 
 _BATCHING = ("validation", "stretch", "batch_size", "steps_per_epoch", "delays", "per_channel")
-_SIMULATION = ("starts", "dt", "duration", "process_noise", "measurement_noise", "step", "cache_dir")
+_SIMULATION = ("starts", "dt", "duration", "process_noise", "measurement_noise", "step", "hold", "cache_dir")
 _TEST_SEED_OFFSET = 1_000_003
 
 
@@ -35,6 +42,7 @@ class Source:
         digest = hashlib.sha256(f"{self.data.dt:.6g}".encode())
         for segment in self.data.record.segments:
             digest.update(segment.values.float().numpy().tobytes())
+            digest.update(segment.inputs.float().numpy().tobytes())
         return digest.hexdigest()[:16]
 
     def test_error(self, model: KoopmanModel) -> float | None:
@@ -44,7 +52,11 @@ class Source:
         orbits, delays = self.test.values[~self.test.escaped], model.delays
         starts = orbits[:, : delays + 1] if delays else orbits[:, 0]
         orbits = orbits[:, delays:]
-        forecast = model.simulate(starts, self.test.times[: orbits.shape[1]])
+        forced: Settings = {}
+        if self.test.inputs is not None:
+            u = self.test.inputs[~self.test.escaped]
+            forced = {"u": u[:, delays:], "history_u": u[:, :delays] if delays else None}
+        forecast = model.simulate(starts, self.test.times[: orbits.shape[1]], **forced)
         return float((forecast - orbits).norm() / (orbits - orbits.mean((0, 1))).norm())
 
 
@@ -53,13 +65,14 @@ def load_source(settings: Settings) -> Source:
     data = settings["data"]
     batching = {key: data[key] for key in _BATCHING if key in data} | {"seed": settings["seed"]}
     if "path" in data:
-        reader = [key for key in keywords_of(Options) if key != "inputs"]
-        check_keys("data", data, ["path", *reader, *_BATCHING])
+        check_keys("data", data, ["path", *keywords_of(Options), *_BATCHING])
         return _read({key: value for key, value in data.items() if key not in _BATCHING}, batching)
     check_keys("data", data, _BATCHING)
     simulation = dict(settings["simulation"])
     check_keys("simulation", simulation, [*_SIMULATION, "test_starts"])
     test_starts = count("test_starts", simulation.pop("test_starts"))
+    u = settings["u"]
+    simulation["u"] = build("u", with_functions(u, "function"), systems.Signal) if isinstance(u, dict) else u
     return _simulate(build_system(settings["system"]), simulation, batching, test_starts)
 
 
@@ -72,14 +85,10 @@ def _read(choices: Settings, batching: Settings) -> Source:
         hint = " Here a flag such as --time-unit is written data.time_unit=VALUE."
         raise ValueError(f"{error}{hint * (' --' in str(error))}") from None
     terminal.section("Read", recording.describe())
-    if recording.input_names:
-        raise ValueError(
-            f"Training takes no control inputs yet, but the file marks {', '.join(recording.input_names)} as such. "
-            "wedmd fit models them."
-        )
-    several = len(recording.values) > 1
-    y, t = (recording.values, recording.times) if several else (recording.values[0], recording.times[0])
-    data = TrajectoryDataModule(y, t=t, names=recording.names, **batching)
+    parts = recording.values, recording.times, recording.inputs
+    y, t, u = (part if len(recording.values) > 1 else part[0] for part in parts)
+    forced: Settings = {"u": u, "input_names": recording.input_names} if recording.input_names else {}
+    data = TrajectoryDataModule(y, t=t, names=recording.names, **forced, **batching)
     labels = recording.labels
     return Source(
         data,
@@ -88,19 +97,16 @@ def _read(choices: Settings, batching: Settings) -> Source:
 
 
 def _simulate(system: systems.System, simulation: Settings, batching: Settings, test_starts: int) -> Source:
-    if input_count(system):
-        raise ValueError(
-            f"Training takes no control inputs yet, and {type(system).__name__} is a forced system. Choose one "
-            "without inputs, or write its paths with wedmd simulate and model them with wedmd fit FILE --inputs u1."
-        )
     run = systems.simulate(system, **simulation, seed=batching["seed"])
-    values = run.values.reshape(-1, *run.values.shape[-2:])[~torch.atleast_1d(run.escaped)]
+    kept = ~torch.atleast_1d(run.escaped)
+    values = run.values.reshape(-1, *run.values.shape[-2:])[kept]
     if not len(values):
         raise ValueError("Every simulated path escaped, so there is nothing to train on.")
     if run.escaped.any():
         warnings.warn(f"Training uses the {len(values)} paths that did not escape.", stacklevel=2)
     names = channel_names(system, values.shape[-1])
-    data = TrajectoryDataModule(values, simulation["dt"], names=names, **batching)
+    u = None if run.inputs is None else run.inputs.reshape(-1, *run.inputs.shape[-2:])[kept]
+    data = TrajectoryDataModule(values, simulation["dt"], u=u, names=names, **batching)
     process_noise = simulation.get("process_noise")
     # With process noise, the forecast is a conditional mean, and no orbit is its truth.
     if test_starts == 0 or (system.process_noise if process_noise is None else process_noise):

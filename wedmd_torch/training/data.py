@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from ..data.arguments import parse
 from ..data.checks import FitWarning, count, fraction, positive
@@ -28,22 +28,26 @@ EVALUATION_BATCHES = 8
 _SAMPLES = ("record", "training_record", "validation_record", "_training", "_validation")
 
 Place = tuple[int, int]
+Batch = Tensor | dict[str, Tensor]
 
 
 class TrajectoryDataModule(LightningDataModule):
     """Serve trajectories as batches ``(batch_size, samples, channels)`` of random unbroken stretches.
+
+    With inputs, a batch is ``{"y": ..., "u": ...}``.
 
     The last trajectories are held out for validation; of a single one, its last part. No stretch crosses
     that border or a gap. A batch depends only on ``seed`` and its place in the run, so a resumed run sees the
     batches of an unbroken one, on any number of devices.
 
     Args:
-        y, dt, t, names: The samples, in any form that ``fit`` takes.
+        y, dt, t, u, names, input_names: The samples and any control inputs, in any form that ``fit`` takes.
         validation: The share that is held out.
         stretch: The duration of a stretch, in time units. By default 512 samples, or what the data allow.
         batch_size: Stretches in a step, over all devices together.
         steps_per_epoch: Steps between validations.
         delays: Earlier samples stacked onto each sample, oldest first, for channels that are not a full state.
+            The inputs are stacked alike.
         per_channel: Measure each channel against its own spread. Turn it off for pixels and like sensors.
         seed: Fixes the batches.
 
@@ -51,6 +55,7 @@ class TrajectoryDataModule(LightningDataModule):
         dt: The sampling step.
         state_dim: The width of the batches, and so of the dictionary's input: ``(delays + 1) * d``.
         samples: The length of a stretch.
+        batched, epoch: Whether the samples came as several trajectories; the date of time 0, if they had dates.
     """
 
     def __init__(
@@ -67,21 +72,31 @@ class TrajectoryDataModule(LightningDataModule):
         delays: int = 0,
         per_channel: bool = True,
         seed: int = 0,
+        u: Any = None,
+        input_names: list[str] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = count("batch_size", batch_size, 1)
         self.steps_per_epoch = count("steps_per_epoch", steps_per_epoch, 1)
         self.delays, self.seed = count("delays", delays), count("seed", seed)
         self.per_channel = bool(per_channel)
-        parsed = parse(y, dt, t, None)
-        self._batched, self._epoch = parsed.batched, parsed.epoch
+        parsed = parse(y, dt, t, u)
+        self.batched, self.epoch = parsed.batched, parsed.epoch
         self.record = parsed.record.map(Tensor.cpu, Tensor.cpu)
         self.dt, self.names, self.notes = self.record.dt, names or parsed.names, parsed.notes
         channels = self.record.longest.values.shape[1]
         if self.names is not None and len(self.names) != channels:
             raise ValueError(f"There are {len(self.names)} names for {channels} channels.")
+        self.input_names, inputs = input_names or parsed.input_names, self.record.longest.inputs.shape[1]
+        if self.input_names is not None and len(self.input_names) != inputs:
+            raise ValueError(f"There are {len(self.input_names)} input_names for {inputs} inputs.")
         self.state_dim = (self.delays + 1) * channels
         self.training_record, self.validation_record = _split(self.record, fraction("validation", validation))
+        if inputs and not _varies([segment.inputs for segment in self.training_record.segments]):
+            raise ValueError(
+                "The control input never varies in the training data, so its effect cannot be told from the drift. "
+                "Leave u out, or give runs with other values of it."
+            )
         self.samples = self._stretch_samples(stretch)
         self._training = _Stretches(self.training_record, self.samples, self.delays)
         self._validation = _Stretches(self.validation_record, self.samples, self.delays)
@@ -115,31 +130,48 @@ class TrajectoryDataModule(LightningDataModule):
         rank, world = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
         self.check_shares(world)
         size = max(world, min(self.batch_size, len(self._training.tiles)))
-        return self._training.loader(_RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world))
+        places = _RandomPlaces(self._training, size, self.steps_per_epoch, self.seed, rank, world)
+        overfits = getattr(self.trainer, "overfit_batches", 0) > 0
+        return self._training.loader(_FixedPlaces(list(places)) if overfits else places)
 
     def val_dataloader(self) -> DataLoader:
         """One batch that covers the validation data. Every process gets all of it."""
-        return self._validation.loader(_FixedPlaces(self._validation.cover(self._evaluation_size)))
+        return self._validation.loader(_FixedPlaces([self._validation.cover(self._evaluation_size)]))
 
-    def reference_batch(self) -> Tensor:
+    def test_dataloader(self) -> DataLoader:
+        """All of the held-out data, in order. Every process gets all of it."""
+        tiles, size = self._validation.tiles, self._evaluation_size
+        return self._validation.loader(_FixedPlaces([tiles[at : at + size] for at in range(0, len(tiles), size)]))
+
+    def predict_dataloader(self) -> DataLoader:
+        """The batches of ``test_dataloader``."""
+        return self.test_dataloader()
+
+    def reference_batch(self) -> Batch:
         """One batch that covers the training data, or an even selection of it if there is much."""
         return self._training[self._training.cover(self._evaluation_size)]
 
     def fit_arguments(self, include_validation: bool = False) -> dict[str, Any]:
-        """The training data, or all the data, as keywords for ``fit``."""
+        """The training data, or all the data, as keywords for ``fit``. They are a float64 copy."""
         record = self.record if include_validation else self.training_record
-        values, times = [], []
+        values, inputs, times = [], [], []
         for start, segments in zip(record.starts, record.trajectories(), strict=True):
             first, end = segments[0].offset, segments[-1].end
             values.append(dense(segments, first, end))
+            inputs.append(dense([replace(part, values=part.inputs) for part in segments], first, end))
             clock = start + self.dt * np.arange(first, end)
-            times.append(clock if self._epoch is None else as_dates(clock, self._epoch))
-        y, t = (values, times) if self._batched else (values[0], times[0])
-        return {"y": y, "t": t, "names": self.names, "delays": self.delays}
+            times.append(clock if self.epoch is None else as_dates(clock, self.epoch))
+        y, u, t = (parts if self.batched else parts[0] for parts in (values, inputs, times))
+        forced = {"u": u, "input_names": self.input_names} if inputs[0].shape[1] else {}
+        return {"y": y, "t": t, "names": self.names, "delays": self.delays, **forced}
 
-    def on_before_batch_transfer(self, batch: Tensor, dataloader_idx: int) -> Tensor:
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Cast to the module's dtype first: not every device has float64."""
-        return batch if self.trainer is None else batch.to(self.trainer.lightning_module.dtype)
+        if isinstance(batch, dict):
+            return {key: self.on_before_batch_transfer(part, dataloader_idx) for key, part in batch.items()}
+        if self.trainer is None or not isinstance(batch, Tensor):
+            return batch
+        return batch.to(self.trainer.lightning_module.dtype)
 
     def on_exception(self, exception: BaseException) -> None:
         """Make a run that SIGTERM stopped end with a failing status. Lightning's own is 0."""
@@ -187,6 +219,11 @@ def _split(record: Record, share: float) -> tuple[Record, Record]:
     return record.until([held_out.segments[0].offset]), held_out
 
 
+def _varies(parts: list[Tensor]) -> bool:
+    extremes = torch.stack([end for part in parts for end in part.aminmax(dim=0)])
+    return bool((extremes != extremes[0]).any())
+
+
 def _usual_length(record: Record) -> int:
     """The greatest length such that pieces at least that long hold 80 % of the samples."""
     lengths = np.sort([len(segment) for segment in record.segments])[::-1]
@@ -205,9 +242,14 @@ class _Stretches(Dataset):
             for first in np.linspace(0, len(piece) - self.length, -(-len(piece) // self.length))
         ]
 
-    def __getitem__(self, places: list[Place]) -> Tensor:
-        stretches = [self.pieces[piece].values[first : first + self.length] for piece, first in places]
-        return self.embedding(torch.stack(stretches)).contiguous()
+    def __getitem__(self, places: list[Place]) -> Batch:
+        def gathered(part: str) -> Tensor:
+            stretches = [getattr(self.pieces[piece], part)[first : first + self.length] for piece, first in places]
+            return self.embedding(torch.stack(stretches)).contiguous()
+
+        return (
+            {"y": gathered("values"), "u": gathered("inputs")} if self.pieces[0].inputs.shape[1] else gathered("values")
+        )
 
     def cover(self, most: int) -> list[Place]:
         return self.tiles[:: -(-len(self.tiles) // most)]
@@ -240,12 +282,13 @@ class _RandomPlaces(DistributedSampler):
             yield places[self.rank :: self.num_replicas]
 
 
-class _FixedPlaces(DistributedSampler):
-    def __init__(self, places: list[Place]) -> None:
-        self.places, self.shuffle = places, False
+# Under overfit_batches, Lightning replaces any sampler but a SequentialSampler.
+class _FixedPlaces(DistributedSampler, SequentialSampler):
+    def __init__(self, batches: list[list[Place]]) -> None:
+        self.batches, self.shuffle = batches, False
 
     def __len__(self) -> int:
-        return 1
+        return len(self.batches)
 
-    def __iter__(self) -> Iterator[list[Place]]:
-        yield self.places
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.batches)

@@ -11,19 +11,13 @@ from torch import Tensor
 
 from ..data.checks import to_double
 from ..estimation.pooling import pooled_sum
+from ..forecasters.squaring import squared_exponential
+from .rollouts import propagate, rollout
 
 Decoder = Callable[[Tensor], Tensor]
 
 _SQUARINGS = 16
 _GROWTH_SQUARINGS = 32
-
-
-def propagate(observables: Tensor, L: Tensor, times: Tensor) -> Tensor:
-    """Return ``observables @ exp(t L)``: from ``(..., N)`` at time 0 to ``(..., S, N)`` at ``times`` ``(S,)``."""
-    table = _exponential(to_double(times)[:, None, None] * to_double(L))
-    table = table.to(observables.dtype).to(observables.device)
-    with torch.autocast(observables.device.type, enabled=False):
-        return (observables @ table.transpose(0, 1).flatten(1)).unflatten(-1, (len(times), -1))
 
 
 def reconstruction_loss(
@@ -66,54 +60,61 @@ def forecast_loss(
     *,
     scale: Tensor | float = 1.0,
     distributed: bool = False,
+    u: Tensor | None = None,
+    form: str = "continuous",
+    hold: str = "auto",
+    coupling: str = "additive",
 ) -> Tensor:
     """The mean square error of the ``linear`` forecast at several lead times, in units of ``scale``.
 
     Args:
         observables: ``(..., N)``, where the forecasts start.
-        L: ``(N, N)``, the generator.
-        times: ``(S,)``, the lead times.
+        L: ``(F, N)``, the generator. F exceeds N by the number of input terms.
+        times: ``(S,)``, the lead times. With inputs they rise from 0; in the discrete form, by single steps.
         states: ``(..., S, d)``, what was measured then.
         decode, scale: As for ``reconstruction_loss``.
+        u: ``(..., S, m)``, the inputs at ``times``. Where the states are window means, give theirs too.
+        form, hold: Those of the layer that made G.
+        coupling: ``"additive"``, as the layer makes G; or ``"bilinear"``, where L has N rows for each input.
     """
-    return reconstruction_loss(propagate(observables, L, times), states, decode, scale=scale, distributed=distributed)
+    if u is None and form == "continuous" and len(L) == L.shape[1]:
+        ahead = propagate(observables, L, times)
+    else:
+        u = observables.new_zeros(len(times), 0) if u is None else u
+        if u.ndim < 2 or u.shape[-2] != len(times):
+            raise ValueError(f"u must be shaped (..., {len(times)}, m), one row for each time; got {tuple(u.shape)}.")
+        hold = hold if hold != "auto" else "zero" if form == "discrete" else "smooth"
+        steps, u = times.diff(prepend=times.new_zeros(1)), torch.cat([u[..., :1, :], u], -2)
+        ahead = rollout(observables, L, steps, u, form, hold, coupling)[..., 1:, :]
+    return reconstruction_loss(ahead, states, decode, scale=scale, distributed=distributed)
 
 
-def stability_penalty(L: Tensor, horizon: float = 1.0) -> Tensor:
-    """``(horizon · max Re λ)²`` if the generator ``L`` ``(N, N)`` has a growing mode, else 0.
+def stability_penalty(L: Tensor, horizon: float = 1.0, *, step: float | None = None) -> Tensor:
+    """``(horizon · max Re λ)²`` if the generator ``L`` ``(F, N)`` has a growing mode, else 0.
+
+    Rows of input terms are passed over. For the discrete form, give its sampling ``step``.
 
     The rate is the limit of ``log ‖exp(tL)‖ / t``, found by repeated squaring. That needs no eigenvectors,
     so the gradient is finite at repeated eigenvalues, and growth that is only transient costs nothing.
     """
-    generator = to_double(L)
-    size = generator.detach().norm().clamp_min(1e-30)
-    step = _exponential(generator / size)
+    generator = to_double(L[: L.shape[1]])
+    if step is None:
+        size = generator.detach().norm().clamp_min(1e-30)
+        move = squared_exponential(generator / size)
+    else:
+        size = generator.new_full((), 1 / step)
+        move = torch.diag(generator.new_ones(len(generator))) + step * generator
     with torch.no_grad():
-        power, rate = step, generator.new_zeros(())
+        power, rate = move, generator.new_zeros(())
         for squarings in range(_GROWTH_SQUARINGS):
             norm = power.norm()
             rate = rate + norm.log() / 2**squarings
             power = (power / norm) @ (power / norm)
     # The norm of a rotating mode wobbles, and the wobble has a gradient. With the growth taken out, a sum over
     # all earlier times averages the wobble away, and its logarithm moves as the rate does.
-    power = step * torch.exp(-rate)
+    power = move * torch.exp(-rate)
     energy = power @ power.T
     for _ in range(_SQUARINGS):
         energy, power = energy + power @ energy @ power.T, power @ power
     change = energy.diagonal().sum().log() / 2**_SQUARINGS
     return (horizon * size * (rate + change - change.detach())).relu().square().to(L.dtype).to(L.device)
-
-
-def _exponential(matrices: Tensor) -> Tensor:
-    """exp of float64 ``(..., N, N)``, good to 1e-6 up to a spectral radius of 1,000.
-
-    ``matrix_exp`` reads the norm back from the device to choose its degree; here the work is fixed.
-    """
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    small = matrices / 2**_SQUARINGS
-    square = small @ small
-    # The identity is left out until the end, where it cannot round the small terms away.
-    excess = small + square @ (identity / 2 + small / 6 + square / 24)
-    for _ in range(_SQUARINGS):
-        excess = (excess @ excess).add(excess, alpha=2)
-    return identity + excess

@@ -1,41 +1,51 @@
 """The LightningModule that learns a dictionary on weak-form losses."""
 
+import inspect
 import math
-import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor, nn
 
-from ..data.checks import FitWarning, all_finite, fraction, one_of, positive
-from ..dictionaries.encoder import EncoderDictionary, channel_statistics
+from ..data.checks import all_finite, fraction, one_of, positive
+from ..estimation.pooling import pooled_sum
 from ..fitting.fit import fit
-from ..fitting.keywords import INTERPOLATION_REACH
 from ..model.model import KoopmanModel
-from ..weak.corner import corner_half_width
-from ..weak.layer import WeakKoopmanLayer
-from ..weak.windows import Windows, whole_samples
+from ..weak.windows import FORMS, HOLDS, Windows
+from . import refit
+from .batches import Stretches, replayed, sampled, unpacked
 from .data import TrajectoryDataModule
-from .objective import Objective, WeakBatch, collapse_measures
+from .dynamics import LatentDynamics, LinearDynamics
+from .modules import adapt, evaluating, fingerprint, from_recipe, recipe, uncompiled
+from .objective import Objective, Solution, WeakBatch
 from .pictures import log_pictures
+from .rollouts import COUPLINGS
+from .survey import Plan, Survey, check_length, check_step, loader_step
 
 CHECKPOINT_FORMAT = 1
 _FORMAT_KEY = "wedmd_checkpoint_format"
-_DEFAULT_HALF_WIDTHS = (4, 10)
+# What lets a checkpoint work without its data. Those of the first release lack it.
+_STATE_KEY = "wedmd_module"
 _PICTURES_PER_RUN = 4
+_SCALES = ("scale", "input_center", "input_scale")
 
 
 class KoopmanModule(LightningModule):
-    """Learn a dictionary in which the dynamics are linear. Train it on a :class:`TrajectoryDataModule`.
+    """Learn a dictionary in which the dynamics are linear.
+
+    Train it on a :class:`TrajectoryDataModule` or, given ``dt``, on any loader or data module whose batches are
+    stretches ``(B, T, ...)``, or ``{"y": ..., "u": ...}`` with control inputs ``(B, T, m)``.
 
     The generator is not a parameter: each step solves it in closed form, from the batches of all devices, and
     differentiates through the solve. Validation solves it on training data and judges it on unseen data.
 
     Args:
         dictionary: Any module from ``(..., d)`` to ``(..., N)``, fixed or learned. Without a ``decode``
-            method, states are read out by least squares. Checkpoints hold its weights but not its code, so
-            pass it again to ``load_from_checkpoint``.
+            method, states are read out by least squares. Checkpoints hold no code, so pass a module of
+            your own again to ``load_from_checkpoint``.
         support: The width of a test function in time units. By default 8 to 20 steps, by the corner rule.
         overlap: The paper's s.
         estimator: ``"least_squares"``, or ``"causal"`` for data with process noise.
@@ -45,9 +55,15 @@ class KoopmanModule(LightningModule):
         residual, reconstruction, forecast, stability: The weights of the loss terms.
         learning_rate, weight_decay: Of AdamW. Gradients are clipped to norm 1 unless the trainer sets a value.
         schedule: ``"cosine"`` falls to zero at the trainer's last step; ``"constant"`` does not. Both warm up.
+        dt: The sampling step of a loader's batches.
+        form: ``"continuous"``, or ``"discrete"``, which is exact for maps and held inputs.
+        hold: How inputs go between samples, as for ``fit``. ``"auto"`` tells it from the data.
+        coupling: Whether an input is ``"additive"``, or multiplies every observable (``"bilinear"``).
     """
 
     scale: Tensor
+    input_center: Tensor
+    input_scale: Tensor
 
     def __init__(
         self,
@@ -67,6 +83,10 @@ class KoopmanModule(LightningModule):
         learning_rate: float = 1e-2,
         weight_decay: float = 0.0,
         schedule: str = "cosine",
+        dt: float | None = None,
+        form: str = "continuous",
+        hold: str = "auto",
+        coupling: str = "additive",
     ) -> None:
         super().__init__()
         if not isinstance(dictionary, nn.Module):
@@ -75,7 +95,7 @@ class KoopmanModule(LightningModule):
         self._weights = {k: positive(k, v, zero=True) for k, v in {**weights, "stability": stability}.items()}
         if not any(self._weights[name] for name in weights):
             raise ValueError("At least one of the weights residual, reconstruction and forecast must be above 0.")
-        durations = {"support": support, "instrument": instrument, "horizon": horizon}
+        durations = {"support": support, "instrument": instrument, "horizon": horizon, "dt": dt}
         amounts = {"gap": gap, "ridge": ridge, "weight_decay": weight_decay}
         # The checks also turn NumPy scalars into plain values, which alone a checkpoint may hold.
         self.save_hyperparameters(
@@ -87,73 +107,139 @@ class KoopmanModule(LightningModule):
                 "estimator": str(one_of("estimator", estimator, ("least_squares", "causal"))),
                 "learning_rate": positive("learning_rate", learning_rate),
                 "schedule": str(one_of("schedule", schedule, ("cosine", "constant"))),
+                "form": str(one_of("form", form, FORMS)),
+                "hold": str(one_of("hold", hold, ("auto", *HOLDS))),
+                "coupling": str(one_of("coupling", coupling, COUPLINGS)),
             }
         )
         self.dictionary = dictionary
         self.learns = any(parameter.requires_grad for parameter in dictionary.parameters())
         # Optimisers, DDP and checkpoint callbacks all need a parameter, even when nothing is learned.
         self._idle = None if self.learns else nn.Parameter(torch.zeros(()))
-        self.register_buffer("scale", torch.ones(()), persistent=False)
+        for name in _SCALES:
+            self.register_buffer(name, torch.ones(()), persistent=False)
+        self._plan: Plan | None = None
+        self._decodes_delays = True
+        # A batch of the training data; what it gave for the weights of a fingerprint; and that, while it is judged.
+        self._reference: Stretches | None = None
+        self._solved: tuple[Tensor, Solution] | None = None
+        self._held: Solution | None = None
+        # For each loader under evaluation, the squared errors of the forecasts and of the mean.
+        self._squares: dict[int, Tensor] = {}
         self._finite: Tensor | bool = True
 
-    def prepare(self, data: TrajectoryDataModule, precision: str = "32-true") -> None:
-        """Fit the windows and the normalisation to ``data``. A trainer calls this itself, with its precision."""
-        if precision in ("16-true", "bf16-true"):
-            raise ValueError(f"precision={precision!r} is too coarse. Use 'bf16-mixed', 32 or 64.")
-        # Lightning converts to float64 only after loading a checkpoint, which would round its weights.
-        self.to(torch.float64 if precision == "64-true" else torch.float32)
-        windows = self._windows(data)
-        # A model with delays reads its states out linearly, so training must too.
-        decode = None if data.delays else getattr(self.dictionary, "decode", None)
-        horizon = self._horizon(windows, data)
-        self.objective = Objective(self.dictionary, decode, windows, horizon, self._weights, self.hparams["ridge"])
-        self._data = data
-        samples = data.reference_batch()
-        mean, scale = channel_statistics(samples, data.per_channel)
-        self.scale = scale.to(self.scale.dtype).to(self.device)
-        if isinstance(self.dictionary, EncoderDictionary) and not self.dictionary.normalized:
-            self.dictionary.normalize_to(samples, data.per_channel)
-        if (offset := float((mean.abs() / scale).max())) * torch.finfo(self.scale.dtype).eps > 1e-2:
-            raise ValueError(
-                f"A channel's mean is {offset:.0e} times its spread, which {self.scale.dtype} cannot resolve. "
-                "Subtract the mean, or train with precision 64."
-            )
+    def prepare(self, data: Any, precision: str = "32-true") -> None:
+        """Fit the windows and the normalisation to training ``data``: a data module, or a loader of batches.
 
-    def losses(self, y: Tensor) -> dict[str, Tensor]:
-        """The terms of a training batch ``(B, T, d)``, pooled over all processes, and their sum ``"loss"``."""
-        batch = self.objective.assemble(y)
-        L = self._solve(batch, distributed=True)
-        decode = self.objective.decoder(batch, distributed=True)
-        return self.objective.terms(batch, L, decode, self.scale, self.global_step, distributed=True)
+        A trainer calls this itself, with its precision.
+        """
+        self._set_precision(precision)
+        self._begin(self._surveyed(data))
 
-    def to_model(self, data: TrajectoryDataModule, *, include_validation: bool = False, **choices: Any) -> KoopmanModel:
-        """Refit the generator on all training data, with the dictionary fixed, and return the model.
+    def forward(self, y: Any, u: Any = None) -> Tensor:
+        """Forecast stretches ``(B, T, ...)`` from their first samples, under inputs ``u`` ``(B, T, m)``.
+
+        ``y`` may also be a whole batch of any form. The result is shaped like the samples. The generator is that of
+        the training data, and gradients take it as fixed.
+        """
+        stretches = self._stretches(y if u is None else {"y": y, "u": u})
+        objective, solution = self.objective, self._solution()
+        samples = torch.arange(stretches.y.shape[1], device=self.scale.device)
+        path = objective.dynamics.advance(solution.L, objective.lift(stretches.y[:, 0]), stretches.u, samples)
+        return objective.decoder_of(solution)(path).reshape(*path.shape[:2], *stretches.shape)
+
+    def losses(self, y: Any) -> dict[str, Tensor]:
+        """The terms of a batch, ``(B, T, ...)`` or ``{"y": ..., "u": ...}``, and their sum ``"loss"``.
+
+        In training they are pooled over all processes. Validation and testing call this too, and the generator is
+        then that of the training data. So a term that a subclass adds here counts in all three.
+        """
+        stretches, held = self._stretches(y), self._held
+        objective = self.objective
+        check_length(objective.windows, stretches.y.shape[1])
+        batch = objective.assemble(stretches.y, stretches.u)
+        if held is None:
+            L, decode = self._solve(batch, distributed=True), objective.decoder(batch, distributed=True)
+            return objective.terms(batch, L, decode, self.scale, self.global_step, distributed=True)
+        if not all_finite(batch.G):
+            stretches.finite()
+            raise self._failure("The dictionary's values on the validation data are")
+        return objective.terms(batch, held.L, objective.decoder_of(held), self.scale, 0, False, held.gram)
+
+    def to_model(
+        self,
+        data: Any,
+        *,
+        include_validation: bool = False,
+        batches: int | None = None,
+        device: torch.device | str | None = None,
+        **choices: Any,
+    ) -> KoopmanModel:
+        """Refit the generator on all training data, a piece at a time, and return the model, on the CPU.
 
         Args:
-            data: The data to fit.
+            data: A data module, or a loader of batches. Each stretch of a loader counts as a trajectory.
             include_validation: Use the held-out data too, so that forecasts continue from the record's end.
-            **choices: Keywords of ``fit``. By default the windows and the estimator are those of training,
-                and the forecaster is ``"linear"``.
+            batches: The most to read from a loader. By default all or, if it has no length, 1,000.
+            device: Where to fit. By default where the trainer trained.
+            **choices: Keywords of ``fit``. By default the windows, the estimator and the input terms are those of
+                training, and the forecaster is ``"linear"``.
         """
-        windows = self._windows(data)
-        settings: dict[str, Any] = {"support": windows.support, "overlap": windows.overlap}
-        settings |= {"estimator": self.hparams["estimator"], "forecaster": "linear"}
-        if windows.instrument and choices.get("estimator", "causal") == "causal":
-            # fit adds the span of the delays to the gap by itself.
-            settings |= {
-                "instrument": windows.instrument * data.dt,
-                "gap": (windows.gap - data.delays) * data.dt,
-            }
-        return fit(**data.fit_arguments(include_validation), dictionary=self.dictionary, **settings | choices)
+        device = torch.device(device or (self.device if self._trainer is None else self.trainer.strategy.root_device))
+        if isinstance(data, TrajectoryDataModule):
+            if batches is not None:
+                raise ValueError("batches is for a loader, but a TrajectoryDataModule is fitted whole. Leave it out.")
+            survey = self._surveyed(data)
+            choices = self._refit_choices(survey.windows(self.hparams), survey.inputs, data.delays, choices)
+            excerpt = refit.of_trajectories(data, include_validation, choices, device)
+            if data.delays and self._decodes_delays and hasattr(self.dictionary, "decode"):
+                if self._reference is None:
+                    self._begin(survey)
+                excerpt = refit.with_better_way_back(excerpt, *self._solution().errors.tolist())
+        else:
+            loaders = refit.loaders_of(data, include_validation)
+            plan = self._plan or self._surveyed(data).plan(self.dictionary, self.hparams, self.scale.dtype)
+            excerpt = refit.of_loaders(loaders, loader_step(self.hparams), batches, device)
+            first = excerpt.record.segments[0]
+            Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
+            choices = self._refit_choices(plan.windows, len(plan.input_scale), 0, choices)
+        return fit(excerpt, dictionary=uncompiled(self.dictionary), **choices)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """As in Lightning. ``dictionary=`` is needed only if it is or holds your own module."""
+        taken = inspect.signature(cls.__init__).parameters
+        passes_on = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in taken.values())
+        needed = taken["dictionary"].default is inspect.Parameter.empty if "dictionary" in taken else passes_on
+        if needed and "dictionary" not in kwargs:
+            kwargs["dictionary"] = from_recipe(_peek(checkpoint_path).get(_STATE_KEY, {}).get("dictionary"))
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, TrajectoryDataModule):
-            raise TypeError("KoopmanModule needs its data as datamodule=TrajectoryDataModule(y, dt).")
-        self.prepare(data, self.trainer.precision)
+        trainer = self.trainer
+        self._set_precision(trainer.precision)
+        if stage != "fit":
+            data = getattr(trainer, "datamodule", None)
+            if isinstance(data, TrajectoryDataModule) and (self._plan is None or stage == "validate"):
+                self._begin(self._surveyed(data))
+            elif isinstance(data, TrajectoryDataModule):
+                check_step(self.objective.windows.dt, data.dt)
+            return
+        # Lightning has no public way to the training data before it has begun to read them.
+        source = trainer.fit_loop._data_source
+        if isinstance(source.instance, TrajectoryDataModule):
+            self._begin(self._surveyed(source.instance))
+            return
+        loader_step(self.hparams)
+        if isinstance(source.instance, Iterator):
+            reference, source.instance = replayed(source.instance)
+        else:
+            reference = sampled(source.dataloader())
+        # Each process may have a share of its own, but all need the same windows and scales.
+        self._begin(Survey.of_sample(trainer.strategy.broadcast(reference), self.hparams))
 
-    def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
-        terms = self.losses(batch)
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        terms = self.losses(unpacked(batch))
         # Pooled terms are equal on all processes already: sync_dist costs one reduction an epoch.
         logged = {f"train/{name}": term for name, term in terms.items()}
         self.log_dict(logged, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
@@ -163,35 +249,38 @@ class KoopmanModule(LightningModule):
         # DDP wants a gradient for every parameter, also for an idle one or an unused decoder.
         return terms["loss"] + 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
 
-    def validation_step(self, batch: Tensor, batch_idx: int) -> None:
-        self._check_finite()
-        objective = self.objective
-        seen = objective.assemble(self._data.reference_batch().to(batch.dtype).to(batch.device))
-        L, decode = self._solve(seen, distributed=False), objective.decoder(seen, distributed=False)
-        unseen = objective.assemble(batch)
-        if not all_finite(unseen.G):
-            raise self._failure("The dictionary's values on the validation data are")
-        terms = objective.terms(unseen, L, decode, self.scale, 0, distributed=False, reference=seen)
-        if not all_finite(terms["loss"]):
-            raise self._failure("The validation loss is")
-        times, forecast, measured = objective.forecast_from_start(unseen, L, decode)
-        misfit, spread = ((x / self.scale).norm() for x in (forecast - measured, measured - seen.y.mean((0, 1))))
-        logged = {f"val/{name}": term for name, term in terms.items()}
-        logged |= {f"latent/{name}": value for name, value in collapse_measures(seen.G).items()}
-        self.log_dict(logged, batch_size=1, sync_dist=True)
-        self.log("val/forecast_error", misfit / spread, prog_bar=True, batch_size=1, sync_dist=True)
-        if self._draws_now():
-            states = seen.means.flatten(0, 1)
-            states = states[:: max(1, len(states) // 2000)]
-            names = None if self._data.delays else self._data.names
-            lifted = objective.lift(states)
-            log_pictures(self.loggers, self.global_step, L, states, lifted, times, forecast[0], measured[0], names)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        forecast = self._judge("val", batch, dataloader_idx)
+        if batch_idx == dataloader_idx == 0 and self._draws_now():
+            self._draw(self._reference or Stretches.of(batch), *forecast)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._judge("test", batch, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        forecast: Tensor = self(batch)
+        return forecast
+
+    def on_validation_epoch_start(self) -> None:
+        self._squares = {}
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_forecast_error("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._squares = {}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_forecast_error("test")
 
     def on_train_start(self) -> None:
         self._finite = True
 
     def on_train_epoch_end(self) -> None:
         self._check_finite()
+
+    def on_train_end(self) -> None:
+        self._solution()  # A copy of the module has no samples to solve it from.
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(
@@ -217,6 +306,14 @@ class KoopmanModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_finite()
         checkpoint[_FORMAT_KEY] = CHECKPOINT_FORMAT
+        if self._reference is not None:
+            self._solution()
+        checkpoint[_STATE_KEY] = {
+            "dictionary": recipe(self.dictionary),
+            "decodes_delays": self._decodes_delays,
+            "plan": self._plan and self._plan.plain(),
+            "solved": self._solved and (self._solved[0], self._solved[1]._asdict()),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (found := checkpoint.get(_FORMAT_KEY)) != CHECKPOINT_FORMAT:
@@ -228,45 +325,127 @@ class KoopmanModule(LightningModule):
             getattr(value, "dtype", None) == torch.float64 for value in checkpoint["state_dict"].values()
         ):
             self.double()  # Loading would silently round float64 weights.
+        adapt(checkpoint["state_dict"], self, trained=checkpoint.get("global_step", 0) > 0)
+        state = checkpoint.get(_STATE_KEY, {})
+        # The first release left the decoder untrained under delays, and its runs go on as they began.
+        self._decodes_delays = state.get("decodes_delays", False)
+        if self._reference is None and state.get("plan"):
+            self._plan = Plan.from_plain(state["plan"])
+        if self._plan is not None:
+            self._follow(self._plan)
+        if self._reference is None and state.get("solved"):
+            self._solved = state["solved"][0].cpu(), Solution(**state["solved"][1])
 
-    def _windows(self, data: TrajectoryDataModule) -> Windows:
-        settings = self.hparams
-        support = settings["support"]
-        if support is None:
-            least, most = _DEFAULT_HALF_WIDTHS
-            corner = corner_half_width(data.training_record.longest.values[: 1 << 14, :64].double())
-            support = 2 * max(least, min(most, corner, data.samples // 8)) * data.dt
-        # Delays and interpolation both spread a sample's noise over its neighbours.
-        gap = settings["gap"] + (data.delays + INTERPOLATION_REACH * data.record.interpolated) * data.dt
-        layer = WeakKoopmanLayer(
-            self.dictionary, support, settings["overlap"], instrument=settings["instrument"], gap=gap
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_reference": None}
+
+    def _set_precision(self, precision: str) -> None:
+        if precision in ("16-true", "bf16-true"):
+            raise ValueError(f"precision={precision!r} is too coarse. Use 'bf16-mixed', 32 or 64.")
+        # Lightning converts to float64 only after loading a checkpoint, which would round its weights.
+        self.to(torch.float64 if precision == "64-true" else torch.float32)
+
+    def _surveyed(self, data: Any) -> Survey:
+        if isinstance(data, TrajectoryDataModule):
+            return Survey.of_trajectories(data, self.hparams)
+        loader_step(self.hparams)
+        loader = data.train_dataloader() if isinstance(data, LightningDataModule) else data
+        return Survey.of_sample(sampled(loader), self.hparams)
+
+    def _begin(self, survey: Survey) -> None:
+        self._follow(survey.plan(self.dictionary, self.hparams, self.scale.dtype))
+        self._reference = survey.reference
+
+    def _follow(self, plan: Plan) -> None:
+        decode = getattr(self.dictionary, "decode", None) if self._decodes_delays or not plan.delays else None
+        dynamics = self._dynamics(plan.windows, len(plan.input_scale) // (plan.delays + 1))
+        settings = plan.windows, plan.horizon, self._weights, self.hparams["ridge"], plan.delays
+        self.objective = Objective(self.dictionary, decode, dynamics, *settings)
+        self._plan, self._solved = plan, None
+        for name in _SCALES:
+            setattr(self, name, getattr(plan, name).to(self.scale.dtype).to(self.device))
+
+    def _dynamics(self, windows: Windows, inputs: int) -> LatentDynamics:
+        return LinearDynamics(windows, inputs, self.hparams["coupling"])
+
+    def _refit_choices(self, windows: Windows, inputs: int, delays: int, given: dict[str, Any]) -> dict[str, Any]:
+        estimator = given.get("estimator", self.hparams["estimator"])
+        return (
+            refit.window_choices(windows, delays, estimator) | self._dynamics(windows, inputs).refit_choices() | given
         )
-        windows = layer.windows(data.dt, instrumented=settings["estimator"] == "causal")
-        if windows.count(data.samples) < 2:
-            raise ValueError(
-                f"Two windows of support={windows.support:g} need {windows.width + windows.stride} samples, "
-                f"but a stretch has {data.samples}. Use a shorter support or a longer stretch."
-            )
-        return windows
 
-    def _horizon(self, windows: Windows, data: TrajectoryDataModule) -> int:
-        most, step = windows.count(data.samples) - 1, windows.stride * windows.dt
-        if self.hparams["horizon"] is None:
-            return max(1, round(0.9 * most))
-        wanted = max(1, whole_samples(self.hparams["horizon"], step))
-        if wanted > most:
-            warnings.warn(
-                f"horizon={self.hparams['horizon']:g} does not fit in a stretch, and was cut to {most * step:g}.",
-                FitWarning,
-                stacklevel=2,
+    def _stretches(self, batch: Any) -> Stretches:
+        """``batch`` in the module's dtype and on its device, with its inputs normalised."""
+        if self._plan is None:
+            raise RuntimeError(
+                "The module has not seen its training data, and needs their windows and scales. Fit it, or call "
+                "module.prepare(data)."
             )
-        return min(wanted, most)
+        stretches = Stretches.of(batch).like(self.scale)
+        stretches.check_widths(len(self.scale), len(self.input_scale))
+        return stretches._replace(u=(stretches.u - self.input_center) / self.input_scale)
+
+    def _solution(self) -> Solution:
+        """That of the training data for the present weights. It is solved again only when those have changed."""
+        # A tensor first made during validation must still serve a later backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            weights = fingerprint(self.dictionary)
+            # Without samples to solve from, a change of dtype must not count as a change.
+            tolerance = 1e-6 * weights[..., -1:] * (self._reference is None)
+            if self._solved is None or not bool(((self._solved[0] - weights).abs() <= tolerance).all()):
+                if self._reference is None:
+                    raise RuntimeError(
+                        "The module has no generator for its present weights. Call module.prepare(data) with the "
+                        "training data, from which it is solved."
+                    )
+                y, w, _ = self._stretches({"y": self._reference.y, "u": self._reference.u})
+                with evaluating(self.dictionary):
+                    batch = self.objective.assemble(y, w)
+                    solution = self.objective.solution(batch, self._solve(batch, distributed=False), self.scale)
+                self._solved = weights, solution
+            return self._solved[1].like(self.scale)
+
+    def _judge(self, stage: str, batch: Any, loader: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Log the terms of unseen data. Return lead times, and a forecast of its first stretch with the targets."""
+        self._check_finite()
+        y, w, _ = self._stretches(batch)
+        self._held = solution = self._solution()
+        try:
+            terms = self.losses(unpacked(batch))
+        finally:
+            self._held = None
+        if not all_finite(terms["loss"]):
+            raise self._failure("The validation loss is")
+        decode = self.objective.decoder_of(solution)
+        times, forecast, measured = self.objective.forecast_from_start(y, w, solution.L, decode)
+        logged = {f"{stage}/{name}": term for name, term in terms.items()}
+        logged |= {"latent/rank": solution.rank, "latent/condition": solution.condition}
+        self.log_dict(logged, batch_size=len(y), sync_dist=True)
+        squares = [(x / self.scale).square().sum() for x in (forecast - measured, measured - solution.mean)]
+        self._squares[loader] = torch.stack(squares) + self._squares.get(loader, 0.0)
+        return times, forecast[0], measured[0]
+
+    def _log_forecast_error(self, stage: str) -> None:
+        """A ratio of sums over all batches and processes, which does not depend on how the data were cut up."""
+        for loader, squares in self._squares.items():
+            misfit, spread = pooled_sum(squares)
+            name = f"{stage}/forecast_error" + f"/dataloader_idx_{loader}" * (len(self._squares) > 1)
+            self.log(name, (misfit / spread).sqrt(), prog_bar=True, sync_dist=True)
+
+    def _draw(self, stretches: Stretches, times: Tensor, forecast: Tensor, measured: Tensor) -> None:
+        assert self._plan is not None
+        states = self.objective.means(stretches.like(self.scale).y).flatten(0, 1)
+        states = states[:: max(1, len(states) // 2000)]
+        spectrum, lifted = self.objective.dynamics.rates(self._solution().L), self.objective.lift(states)
+        names = None if self._plan.delays else self._plan.names
+        log_pictures(self.loggers, self.global_step, spectrum, states, lifted, times, forecast, measured, names)
 
     def _solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
         try:
             return self.objective.solve(batch, distributed)
         except ValueError as error:
             # The solve's own check is the one look at the device's values that a step takes.
+            Stretches(batch.y, batch.w, ()).finite()
             raise self._failure("The loss is") from error
 
     def _check_finite(self) -> None:
@@ -290,3 +469,14 @@ class KoopmanModule(LightningModule):
 def _rate_factor(step: int, steps: float) -> float:
     warmup = min(30, 1 + steps / 10)
     return min((step + 1) / warmup, 0.5 + 0.5 * math.cos(math.pi * min(step / steps, 1)))
+
+
+def _peek(source: Any) -> dict[str, Any]:
+    """The plain content of the checkpoint at a path, or in a file that is then rewound."""
+    if not hasattr(source, "read"):
+        with get_filesystem(source).open(str(source), "rb") as file:
+            return _peek(file)
+    start = source.tell()
+    checkpoint: dict[str, Any] = torch.load(source, map_location="cpu", weights_only=True)
+    source.seek(start)
+    return checkpoint

@@ -12,7 +12,7 @@ from ..plots import Series, eigenfunction_figure, forecast_figure, spectrum_figu
 def log_pictures(
     loggers: Sequence[object],
     step: int,
-    L: Tensor,
+    spectrum: tuple[Tensor, Tensor],
     states: Tensor,
     lifted: Tensor,
     times: Tensor,
@@ -20,7 +20,7 @@ def log_pictures(
     measured: Tensor,
     names: Sequence[str] | None,
 ) -> None:
-    """Draw the spectrum of ``L``, its slowest eigenfunctions over ``states``, and one forecast.
+    """Draw a ``spectrum`` of eigenvalues and vectors, its slowest eigenfunctions over ``states``, and one forecast.
 
     ``lifted`` ``(n, N)`` are the observables of ``states`` ``(n, d)``. ``forecast`` and ``measured`` are
     ``(S, d)`` at lead ``times`` ``(S,)``.
@@ -28,7 +28,7 @@ def log_pictures(
     boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
     if not boards:
         return
-    eigenvalues, vectors = torch.linalg.eig(L.cpu().double())
+    eigenvalues, vectors = spectrum
     values = lifted.cpu().to(vectors.dtype) @ vectors
     order = eigenvalues.real.argsort(descending=True)
     varies = values.std(0) > 1e-4 * values.abs().mean(0)

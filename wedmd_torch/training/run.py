@@ -101,7 +101,9 @@ class Run:
             return self.keeper.best
         final = _read(last)
         best = final["callbacks"][self.keeper.state_key]["best"]
-        self.module.load_state_dict((_read(self.checkpoints / BEST) if best else final)["state_dict"])
+        chosen = _read(self.checkpoints / BEST) if best else final
+        self.module.on_load_checkpoint(chosen)
+        self.module.load_state_dict(chosen["state_dict"])
         return {"epochs": final["epoch"] + 1, **best}
 
     def log_summary(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
