@@ -118,6 +118,7 @@ def test_an_endless_loader_is_fitted_in_part_and_the_model_says_so(spirals, monk
     model = module.to_model(endless)
     assert len(model.spans) == 6 and "only its first 3 batches" in str(model)
     assert len(module.to_model(endless, batches=2).spans) == 4
+    assert len(module.to_model(iter(spirals.split(5)), batches=9).spans) == 20
 
 
 @pytest.mark.parametrize("delays", [0, 2, None], ids=["plain", "delays", "loader"])

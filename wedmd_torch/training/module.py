@@ -197,8 +197,12 @@ class KoopmanModule(LightningModule):
                     self._begin(survey)
                 excerpt = refit.with_better_way_back(excerpt, *self._solution().errors.tolist())
         else:
+            looked_at = data
+            if self._plan is None and isinstance(data, Iterator):
+                reference, data = replayed(data)
+                looked_at = [{"y": reference.y, "u": reference.u}]
             loaders = refit.loaders_of(data, include_validation)
-            plan = self._plan or self._surveyed(data).plan(self.dictionary, self.hparams, self.scale.dtype)
+            plan = self._plan or self._surveyed(looked_at).plan(self.dictionary, self.hparams, self.scale.dtype)
             excerpt = refit.of_loaders(loaders, loader_step(self.hparams), batches, device)
             first = excerpt.record.segments[0]
             Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
