@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("error::wedmd_torch.FitWarning")
 POINTS = 1j * np.array([0.01, 0.3, 1.5, 3.0])
 AFFINE = wk.MonomialDictionary(2, 1, True)
 U = random_input(OSCILLATOR)
-Y = response(OSCILLATOR, U, 0.2)
+T, Y = 0.2 * np.arange(400), response(OSCILLATOR, U, 0.2)
 
 
 @pytest.mark.parametrize("dt", [0.02, 0.9])
@@ -56,8 +56,7 @@ def test_one_channel_of_a_plant_at_thousands_of_samples_a_period_is_exact(drive)
 @pytest.mark.parametrize("channels", [1, 2])
 def test_an_input_in_straight_lines_is_told_from_a_held_one_with_feedthrough(channels):
     A, B, C, _ = plant = seen_through(OSCILLATOR, slice(channels))
-    cases = [(plant, "linear")] + [((A, B, C, np.array([[0.3]])), "zero")] * (channels == 1)
-    for truth, hold in cases:
+    for truth, hold in [(plant, "linear"), ((A, B, C, np.full((channels, 1), 0.3)), "zero")]:
         model = wk.fit(response(truth, U, 0.2, hold), 0.2, u=U)
         assert model.summary["choices"]["hold"] == hold
         expected = frequency_response(truth, POINTS)
@@ -75,6 +74,28 @@ def test_a_fixed_fit_tells_the_hold_of_a_slow_input_from_the_response(hold, nois
     assert (model.summary["choices"]["form"], model.summary["choices"]["hold"]) == ("continuous", hold)
     assert abs(nearest(model.eigenvalues, 2j) - np.roots([1, 0.3, 4])[0]) < 4e-3
     assert error(model.simulate(y[0], t[::40], u=u), y) < 0.02
+
+
+@pytest.mark.parametrize("steps", [3, 12])
+def test_a_dead_time_is_found(steps):
+    y = response(OSCILLATOR, np.vstack([np.zeros((steps, 1)), U[:-steps]]), 0.2)
+    np.testing.assert_allclose(wk.fit(y[:350], 0.2, u=U[:350]).forecast(T[350:], u=U[350:]), y[350:], atol=1e-9)
+
+
+def test_a_held_input_at_the_last_sample_is_still_open():
+    other = np.vstack([U[:299], -U[299:]])
+    found = wk.fit(Y[:300], 0.2, u=U[:300]).forecast(T[299:], u=other[299:])
+    np.testing.assert_allclose(found, response(OSCILLATOR, other, 0.2)[299:], atol=1e-9)
+
+
+def test_inputs_that_share_their_excitation_are_named():
+    A, B = cont2discrete(THIRD_ORDER, 0.2)[:2]
+    x, u = [np.zeros(3)], []
+    for push in U[:, 0]:
+        u.append(push - 0.3 * x[-1][:2])
+        x.append(A @ x[-1] + B @ u[-1])
+    with pytest.warns(wk.FitWarning, match="function of the state and the other inputs"):
+        wk.fit(np.array(x[:-1]), 0.2, u=np.array(u))
 
 
 def test_width_one_is_arx():
@@ -158,7 +179,8 @@ def test_a_noisy_plant_has_unbiased_rates_and_intervals_that_cover():
     assert abs(nearest(model.eigenvalues, 2j) - np.roots([1, 0.3, 4])[0]) < 0.005
     assert len(model.state_space().A) == 2
     _, lower, upper = (end.numpy() for end in model.forecast_interval(0.4 * np.arange(1200, 1500), u=u[1200:]))
-    assert 0.85 < ((lower < y[1200:]) & (y[1200:] < upper)).mean() < 0.96
+    assert ((lower < y[1200:]) & (y[1200:] < upper)).mean() > 0.85
+    assert np.median(upper - lower) < 2 * (2 * 1.645 * 0.03)  # Held-out errors widen them, by less than twice.
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_an_xarray_gives_its_time_axis_and_its_clock():
     field = xarray.DataArray(VIDEO.transpose(1, 2, 0), {"time": dates}, ("y", "x", "time"))
     model = wk.fit(field[..., :40], **QUICK)
     np.testing.assert_allclose(model.forecast(dates[40:]), VIDEO[40:], atol=1e-3)
-    np.testing.assert_allclose(model.forecast(dates[45:], history=field[..., 30:45]), VIDEO[45:], atol=1e-3)
+    np.testing.assert_allclose(model.forecast(dates[45:], history=field[..., 30:45].T), VIDEO[45:], atol=1e-3)
 
 
 @pytest.mark.parametrize("driven", [False, True])

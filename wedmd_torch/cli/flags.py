@@ -103,7 +103,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--support", metavar="WIDTH", help="width of the test functions, or validation, mode_error, corner")
     add("--overlap", type=_fraction, metavar="S", help="height at which neighbouring test functions cross")
     add("--estimator", choices=["auto", "least_squares", "causal"], help="causal allows for process noise")
-    add("--forecaster", metavar="NAME", help="how the model is run forward, such as modal, linear, flow or map")
+    add("--forecaster", metavar="NAME", help="how the model is run forward, such as modal, linear, flow, map or kalman")
     add("--max-mode-error", type=float, metavar="E", help="keep only the modes with a smaller error")
     add("--delays", type=_delays, metavar="N", help="how many earlier samples join the state, or auto")
     add("--max-delays", type=int, metavar="N", help="choose at most so many delays")

@@ -1,7 +1,7 @@
 """The forms in which users pass samples, times and inputs, checked at the door."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -69,8 +69,9 @@ def parse(
     record keeps the graphs of ``y`` and ``u``. If ``form`` is None, it follows from the samples and ``sample_shape``.
     """
     listed = is_list_of_arrays(y)
-    tables, indexes, shapes = map(list, zip(*map(time_first, y if listed else [y]), strict=True))
-    sample_shape, ignored = shapes[0] if sample_shape is None else sample_shape, []
+    axes = form.axes if form else tuple(time_first(y[0] if listed else y)[2])
+    tables, indexes, sizes = map(list, zip(*(time_first(item, axes) for item in (y if listed else [y])), strict=True))
+    sample_shape, ignored = (tuple(sizes[0].values()) or None) if sample_shape is None else sample_shape, []
     indexes = [table.index if has_time_index(table) else index for table, index in zip(tables, indexes, strict=True)]
     if isinstance(t, str):
         if not all(t in getattr(table, "columns", ()) for table in tables):
@@ -88,7 +89,7 @@ def parse(
     names = _column_names(tables, name)
     arrays = [as_tensor(name, table, complex_too=True) for table in tables]
     doubts = _frame_doubts(arrays[0]) if form is None and sample_shape is None else ()
-    form = form or SampleForm.of(arrays, listed, sample_shape)
+    form = form or replace(SampleForm.of(arrays, listed, sample_shape), axes=axes)
     values, batched = _trajectories(name, [form.flat(name, array) for array in arrays], listed)
     device = values[0].device
     dtype = torch.float64 if any(part.dtype == torch.float64 for part in values) else torch.float32
@@ -204,7 +205,7 @@ def _inputs(u: Any, values: list[Tensor]) -> tuple[list[Tensor], list[str] | Non
     if u is None:
         return [part[:, :0] for part in values], None
     listed = is_list_of_arrays(u)
-    tables = list(u) if listed else [u]
+    tables = [time_first(item)[0] for item in (u if listed else [u])]
     names = _column_names(tables, "u")
     if not listed and len(values) > 1 and tuple(getattr(u, "shape", ())) == (len(values), len(values[0])):
         tables = [as_tensor("u", u)[..., None]]

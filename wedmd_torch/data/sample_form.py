@@ -21,11 +21,13 @@ class SampleForm:
         shape: of one sample, if it is not a vector. Its entries are the channels, in row-major order.
         is_complex: each entry is then two channels, its real and its imaginary part.
         empty: booleans ``(d,)`` on the CPU: the channels that were never measured. A fit takes them as zero.
+        axes: the names of the axes of one sample, if they had any.
     """
 
     shape: tuple[int, ...] = ()
     is_complex: bool = False
     empty: Tensor | None = None
+    axes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, arrays: list[Tensor], listed: bool, sample_shape: Any) -> "SampleForm":
@@ -87,18 +89,25 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     return tuple(count("Each size of sample_shape", size, 1) for size in shape)
 
 
-def time_first(array: Any) -> tuple[Any, Any, tuple[int, ...] | None]:
-    """An xarray with an axis named time as its values with that axis first, its times if any, and its sample shape.
+def time_first(array: Any, order: tuple[str, ...] = ()) -> tuple[Any, Any, dict[str, int]]:
+    """An xarray with an axis named time as its values with that axis first, its times if any, and its other sizes.
 
-    One axis before time, with others after it, counts trajectories. Anything else is returned as it is.
+    One axis before time, with others after it, counts trajectories. The axes of a sample are put in ``order`` if
+    they have those names. Anything else is returned as it is.
     """
     axes = [str(axis).lower() for axis in getattr(array, "dims", ())] if hasattr(array, "coords") else []
     place = next((axes.index(name) for name in TIME_NAMES if name in axes), None)
     if place is None:
-        return array, None, None
+        return array, None, {}
     axis, leading = array.dims[place], int(place == 1 and len(axes) > 2)
     ordered = array if leading else array.transpose(axis, ...)
-    return ordered.to_numpy(), array.indexes.get(axis), tuple(ordered.shape[leading + 1 :]) or None
+    others = {str(name): name for name in ordered.dims[leading + 1 :]}
+    ordered = ordered.transpose(..., *map(others.get, order)) if set(order) == set(others) else ordered
+    return (
+        ordered.to_numpy(),
+        array.indexes.get(axis),
+        {str(name): ordered.sizes[name] for name in ordered.dims[leading + 1 :]},
+    )
 
 
 def looks_like_frames(runs: Tensor) -> bool:

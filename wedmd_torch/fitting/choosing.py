@@ -132,12 +132,12 @@ def _fit_by_search(data: Parsed, units: Units, options: Options, progress: Progr
 
 
 def _with_settled_hold(fitted: Fitted) -> Fitted:
-    """A linear map of delays that needs the next input has one that is not held, or else a direct feedthrough.
+    """A linear map that needs the next input has one that is not held, or else a direct feedthrough.
 
     The steps are the same. It is the first if that explains most of the feedthrough away.
     """
     lift = fitted.lift
-    if not (lift.ahead and lift.span > 1 and lift.is_affine and lift.coupling == "additive"):
+    if not (lift.ahead and lift.is_affine and lift.coupling == "additive"):
         return fitted
     held = replace(fitted, windows=replace(fitted.windows, hold="zero"))
     ramped, direct = (realise(Engine(each)).flow for each in (fitted, held))

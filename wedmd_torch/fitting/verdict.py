@@ -99,7 +99,10 @@ def on_inputs(summary: dict[str, Any], fitted: Fitted, names: list[str]) -> None
     fed_back = follows_the_state(record, lift, Engine(fitted).noise.measurement)
     for name, rank, follows in zip(used, spectral_ranks(record), fed_back, strict=True):
         if follows:
-            cause = "is a function of the state, as under feedback or in the steady response to a periodic drive"
+            others = " and the other inputs" * (len(used) > 1)
+            cause = (
+                f"is a function of the state{others}, as under feedback or in the steady response to a periodic drive"
+            )
             cure = "Add an independent, broadband signal to it"
         elif 2 <= rank < needed:
             cause = f"excites too few frequencies ({'one sine' if rank == 2 else f'about {-(-rank // 2)}'})"

@@ -214,7 +214,7 @@ def linear_module(engine: Engine) -> LinearForecaster:
     }
     if f.input_channels is not None:
         center, encoder = engine.input_map
-        kind = windows.dt if windows.is_discrete else None, windows.hold == "zero", f.lift.bilinear
+        kind = windows.dt if windows.is_discrete else None, windows.hold == "zero" and not f.lift.ahead, f.lift.bilinear
         tensors: dict[str, Any] = {"basis": basis, "generator": generator, "readout": readout} | fixed
         return DrivenForecaster(
             f.lift.dictionary, decoded, *kind, input_center=center, input_encoder=encoder, **tensors

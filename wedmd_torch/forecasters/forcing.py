@@ -156,10 +156,13 @@ def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = 
     if hold != "zero":
         return interpolate(at, values, steps, 4 if even and hold == "smooth" else 2)
     first, after = (torch.searchsorted(at.contiguous(), edge - 1e-3) for edge in (steps, steps + 1))
-    if bool((values[..., (after - 1).clamp_min(0), :] != values[..., torch.minimum(first, after - 1), :]).any()):
-        message = "u changes within a sampling step, but the model holds it over each: the first value is used."
+    chosen, latest = torch.minimum(first, after - 1).clamp_min(0), (after - 1).clamp_min(0)
+    # After more than a step with no value, one in the middle of a step says when the input changed.
+    sudden = (at[chosen] > steps + 1e-3) & (at[chosen] - at[(chosen - 1).clamp_min(0)] > 1 + 1e-3)
+    if bool((values[..., torch.where(sudden, chosen - 1, latest), :] != values[..., chosen, :]).any()):
+        message = "u changes within a sampling step, but the model holds it over each: the first value in it is used."
         warnings.warn(message, FitWarning, stacklevel=2)
-    return values[..., torch.minimum(first, after - 1).clamp_min(0), :]
+    return values[..., chosen, :]
 
 
 def inputs_at(forcing: Forcing | None, times: Tensor) -> Tensor | None:

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..data.checks import all_finite
 from ..estimation.lift import map_regressors
-from ..estimation.regression import regress, triangular_factor, used, whitening_basis
+from ..estimation.regression import RANK_TOLERANCE, regress, triangular_factor
 from ..weak.coupling import with_inputs
 from .engine import Engine
 from .propagation import augmented, exponential, step_logarithm
@@ -23,6 +23,8 @@ MOST_STATES = 4096
 SAMPLED_STATES = 4096
 # A coordinate that the record lets differ from the others by less than this share of its spread is no state.
 DEPENDENT = 1e-7
+# The observables' coordinates have unit mean square. A combination that varies by less than this is their constant.
+CONSTANT = 1e-5
 # Earlier inputs add no state to those of the observables if they cancel from the channels up to this share.
 CANCELLED = 1e-6
 # A constant state within the model's error fades by this share in a step, so that Riccati solvers take it.
@@ -146,12 +148,15 @@ def realise(engine: Engine) -> Realisation:
     origin = extended(channels.encode(0 * channels.center).expand(1, lift.span, -1), rest.expand(1, lift.span, -1))[0]
     recorded = extended(*_recorded_windows(engine))
     mean, full = recorded.mean(0), _extended_system(engine)
-    if lagged and (within := _absorbing(full, recorded - mean, len(f.kept), encoder.shape[1])) is not None:
-        inner = (recorded - mean) @ within
-        forth, unit = _coordinates(inner, regress(inner, (recorded - mean) @ full.C), None)
-        forth = within @ forth
-    else:
-        forth, unit = _coordinates(recorded - mean, full.C, full.A if lagged else None)
+    varying = _without_constant(recorded[:, : len(f.kept)])
+    within = _absorbing(full, recorded - mean, varying, encoder.shape[1]) if lagged else varying
+    rates = None
+    if within is None:
+        within = torch.block_diag(varying, torch.diag(mean.new_ones(len(mean) - len(varying))))
+        rates = within.T @ full.A @ within
+    inner = (recorded - mean) @ within
+    forth, unit = _coordinates(inner, regress(inner, (recorded - mean) @ full.C), rates)
+    forth = within @ forth
     back = regress((recorded - mean) @ forth, recorded - mean)
     # The point of the recorded states' plane that stands for the origin; around it the system is written.
     base = mean + (origin - mean) @ forth @ back
@@ -224,17 +229,24 @@ def _extended_system(engine: Engine) -> _System:
     return _System(A, now + later, None, later * dt, C, D, dt)
 
 
-def _absorbing(system: _System, recorded: Tensor, size: int, inputs: int) -> Tensor | None:
-    """Columns that add the earlier inputs to the first ``size`` states, so that those move by themselves.
+def _without_constant(recorded: Tensor) -> Tensor:
+    """Orthonormal columns that span the ``recorded`` coordinates s, which have unit mean square, less any constant."""
+    _, spreads, directions = torch.linalg.svd(triangular_factor(recorded - recorded.mean(0)))
+    return directions[spreads > CONSTANT * len(recorded) ** 0.5].T
+
+
+def _absorbing(system: _System, recorded: Tensor, varying: Tensor, inputs: int) -> Tensor | None:
+    """Columns that add the earlier inputs to the ``varying`` coordinates of s, so that those move by themselves.
 
     None unless they also give the channels on the centred ``recorded`` states, which a dead time prevents.
     """
     assert system.step is not None
+    size = len(varying)
     identity, (own, gain) = torch.diag(recorded.new_ones(size)), system.A[:, :size].tensor_split([size])
     backwards, blocks = torch.linalg.inv_ex(identity + system.step * own).inverse, [0 * gain[:inputs]]
     for push in gain.split(inputs):
         blocks.append((system.step * push + blocks[-1]) @ backwards)
-    within = torch.cat([identity, *blocks[1:]])
+    within = torch.cat([identity, *blocks[1:]]) @ varying
     inner, channels = recorded @ within, recorded @ system.C
     if not all_finite(inner):
         return None
@@ -249,11 +261,11 @@ def _coordinates(recorded: Tensor, C: Tensor, A: Tensor | None) -> tuple[Tensor,
     rates of change and the rates of those, which leaves out what the channels never feel.
     """
     metric = triangular_factor(recorded) / len(recorded) ** 0.5
-    white = whitening_basis(metric)
-    white = white[:, used(white)]
+    _, spreads, directions = torch.linalg.svd(metric)
+    kept = spreads > RANK_TOLERANCE[torch.float64] * spreads[0]
+    spreads, directions = spreads[kept], directions[kept]
     # In these coordinates the record is uncorrelated, and a column's length is its spread.
-    seen = (metric @ white).T @ metric
-    tolerance = max(DEPENDENT, 1e-15 * float((white * metric.norm(dim=0)[:, None]).abs().amax()))
+    white, seen = directions.T / spreads, spreads[:, None] * directions
     channels, basis = C.shape[1], seen.new_zeros(len(seen), 0)
     waiting = [*(seen @ C).T, *(torch.diag(seen.new_ones(len(seen))) if A is None else ())]
     columns: list[Tensor] = []
@@ -262,7 +274,7 @@ def _coordinates(recorded: Tensor, C: Tensor, A: Tensor | None) -> tuple[Tensor,
         left = wanted - basis @ (basis.T @ wanted)
         left = left - basis @ (basis.T @ left)
         size, whole = float(left.norm()), float(wanted.norm())
-        if size > tolerance * whole and len(columns) < len(seen):
+        if size > DEPENDENT * whole and len(columns) < len(seen):
             basis = torch.cat([basis, left[:, None] / size], 1)
             columns.append(C[:, number] / whole if number < channels else white @ basis[:, -1])
             units.append(whole if number < channels else 1.0)

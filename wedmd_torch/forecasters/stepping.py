@@ -22,7 +22,7 @@ MOST_STEPS = 10_000_000
 class Steps(Dynamics):
     """A map of step ``dt``.
 
-    ``ramps`` counts the input terms that are the next values of the others. It is None with delays.
+    ``ramps`` counts the input terms that are the next values of the others. It is None with delays, or a feedthrough.
     """
 
     dt: float

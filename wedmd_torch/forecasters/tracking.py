@@ -83,7 +83,13 @@ class Tracker(ABC):
         if not self.windows.is_discrete:
             return Dynamics(coefficients, terms, lift.bilinear)
         ramps = (self.operator.rates.shape[-2] - self.operator.basis.shape[-2]) // 2 * lift.ahead
-        return Steps(coefficients, terms, lift.bilinear, self.dt, ramps if lift.span == 1 else None)
+        return Steps(
+            coefficients,
+            terms,
+            lift.bilinear,
+            self.dt,
+            ramps if lift.span == 1 and not (ramps and self.windows.hold == "zero") else None,
+        )
 
     @property
     def tracks_channels(self) -> bool:

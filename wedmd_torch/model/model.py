@@ -344,12 +344,18 @@ class KoopmanModel(nn.Module):
         """The state ``(..., n)`` of ``state_space`` at states ``(..., d)``, differentiable in them.
 
         Its first coordinates are the channels, as far as the model holds them. With both delays and inputs, ``u``
-        ``(..., delays + 1, m)`` holds the inputs at the samples of the window.
+        ``(..., delays + 1, m)`` holds the inputs at the samples of the window; with a feedthrough alone, ``(..., m)``.
         """
         f = self._fitted
         windows, leading = requests.state_windows(f, self._flat("x", x), "x")
         if self.delays and self.input_names:
             inputs = requests.past_inputs(f, self._inputs(u), "u", f.lift.span, leading)
+        elif f.lift.ahead and f.windows.hold == "zero":
+            if u is None:
+                raise ValueError(
+                    "This model's input shows in its channels at once, so its state needs that too: pass u=."
+                )
+            inputs = requests.past_inputs(f, as_tensor("u", self._inputs(u)).reshape(*leading, 1, -1), "u", 1, leading)
         else:
             inputs = windows.new_zeros(*windows.shape[:2], len(self.input_names))
         return self._result(self._realisation.lift(windows, inputs).reshape(*leading, -1))

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -205,6 +206,11 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
             given = GivenInputs(at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known]))
             later = at > segments[-1].end - 1
             _announce_sparse_inputs(fitted, at[later], given.values[later])
+            now = at == segments[-1].end - 1
+            if fitted.windows.hold == "zero" and bool(now.any()):
+                # A held input acts after its sample, so the last one is still open.
+                last = segments[-1]
+                segments = [*segments[:-1], replace(last, inputs=torch.cat([last.inputs[:-1], given.values[now]]))]
         requests.append(Request(segments, positions, given))
     return requests
 

@@ -87,17 +87,18 @@ def spectral_ranks(record: Record) -> list[int]:
 
 
 def follows_the_state(record: Record, lift: Lift, noise: Tensor) -> list[bool]:
-    """For each input, whether the states tell it up to their ``noise`` ``(n, n)``, as they do under feedback."""
+    """For each input, whether the other inputs and the states, up to their ``noise`` ``(n, n)``, tell it."""
     segments = [part for part in record.latest(PROBED_SAMPLES, 4 * lift.span).segments if len(part) >= lift.span]
     states = [lift.of(part).z for part in segments]
     features = [torch.cat([z**0, z], 1) if lift.span > 1 else lift.observables(z) for z in states]
     stacked, u = torch.cat(features), torch.cat([part.inputs[lift.span - 1 :] for part in segments]).double()
     if len(u) < 4 * stacked.shape[1]:
         return [False] * u.shape[1]
-    law = regress(stacked, u)
-    missed = (u - stacked @ law).square().mean(0)
-    z = torch.cat(states)
-    gain = regress(z - z.mean(0), stacked @ law)
+    z, columns = torch.cat(states), torch.arange(u.shape[1], device=u.device)
+    known = (torch.cat([stacked, u[:, columns != own]], 1) for own in columns)
+    parts = [(terms, regress(terms, u[:, [own]])) for own, terms in enumerate(known)]
+    missed = (u - torch.cat([terms @ law for terms, law in parts], 1)).square().mean(0)
+    gain = regress(z - z.mean(0), torch.cat([stacked @ law[: stacked.shape[1]] for _, law in parts], 1))
     echo = (noise @ gain * gain).sum(0)
     return ((missed < 1e-6 * u.var(0)) | ((missed < 0.05 * u.var(0)) & (missed < 3 * echo))).tolist()
 

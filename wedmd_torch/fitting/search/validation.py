@@ -134,7 +134,11 @@ class Validation:
             if refined is not None and refined.misfit < refined.innovations * (
                 1.15 + 3 * math.sqrt(2 / refined.innovations)
             ):
-                cost = int(refined.drift.count_nonzero()) * math.log(record.samples)
+                needed = refined.drift != 0
+                if tracker.lift.is_affine and record.longest.inputs.shape[1]:
+                    # A linear plant keeps all its terms, but must pay only for those that pruning would keep.
+                    needed = refined.drift.square() > math.log(record.samples) * refined.scatter.square().mean(0)
+                cost = int(needed.sum()) * math.log(record.samples)
                 scores[number] = refined.misfit + cost + EVIDENCE_PER_ORDER * number
                 terms = tracker.lift.dictionary
                 assert isinstance(terms, PolynomialDictionary)

@@ -130,6 +130,7 @@ def _encoded(key: str, value: Any) -> Stored:
         case "about.form":
             return {
                 "about.sample_shape": list(value.shape),
+                "about.sample_axes": list(value.axes),
                 "about.complex": value.is_complex,
                 "about.empty": value.empty,
             }
@@ -154,7 +155,8 @@ def _decoded(key: str, stored: Stored, dictionary: nn.Module) -> Any:
                 segments, stored[f"{key}.dt"], stored[f"{key}.starts"].tolist(), stored[f"{key}.interpolated"]
             )
         case "about.form":
-            return SampleForm(tuple(stored["about.sample_shape"]), stored["about.complex"], stored.get("about.empty"))
+            shape, axes = tuple(stored["about.sample_shape"]), tuple(stored["about.sample_axes"])
+            return SampleForm(shape, stored["about.complex"], stored.get("about.empty"), axes)
         case "fitted.stored":
             return {name[len(key) + 1 :]: value for name, value in stored.items() if name.startswith(OWN_TENSORS)}
         case "fitted.lift.dictionary":

@@ -19,6 +19,7 @@ def _to_version_2(stored: Stored) -> Stored:
     return stored | {
         "fitted.lift.coupling": "bilinear" if bilinear else "additive",
         "about.sample_shape": [],
+        "about.sample_axes": [],
         "about.complex": False,
         "fitted.lift.ahead": False,
         "fitted.lift.decodes_delays": False,

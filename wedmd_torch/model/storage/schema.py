@@ -98,6 +98,7 @@ SCHEMA: dict[str, Field | Array] = {
     "about.dtype": _one_of("float32", "float64"),
     "about.epoch": Field("a whole number", lambda value: type(value) is int, optional=True),
     "about.sample_shape": Field("a list of sizes", lambda v: isinstance(v, list) and all(map(_whole(1).accepts, v))),
+    "about.sample_axes": _TEXTS,
     "about.complex": _FLAG,
     "about.empty": Array(("d",), torch.bool, finite=False, optional=True),
     "about.summary": Field("a summary with choices, validation, notes and warnings", _is_summary),

@@ -58,7 +58,10 @@ def is_unresolved(record: Record) -> bool:
 
 def is_linear_plant(record: Record) -> bool:
     """Whether the channels follow from a few lags and the inputs up to rounding, which averaging would spoil."""
-    span = min(8, len(record.longest) // 8)
+    channels, inputs = record.longest.values.shape[1], record.longest.inputs.shape[1]
+    span = min(
+        LAGS[-1] if inputs else 8, len(record.longest) // 8, min(record.samples // 3, 512) // (channels + inputs)
+    )
     lift = Lift(torch.nn.Identity(), Embedding(span + 1), Embedding(span + 1))
     signals = [lift.of(part) for part in record.latest(1 << 13, 4 * span).segments if len(part) > span]
     v, z, w = (torch.cat(parts) for parts in zip(*signals, strict=True))
@@ -112,7 +115,8 @@ class Maps:
             # A fit that is exact without the next input is exact with it too, under the wrong hold.
             tried += sorted([start, *self._other_end(start)], key=lambda structure: structure.ahead)
             best = self._best(tried)
-            if self.contest.winner or (best and lags >= max(6, 3 * best.lags)):
+            # An input may act only after a dead time.
+            if self.contest.winner or (best and not self.inputs and lags >= max(6, 3 * best.lags)):
                 break
         return best
 
@@ -122,7 +126,12 @@ class Maps:
 
     def try_plain(self) -> None:
         """Polynomial maps of the channels alone, or of the delays that were fixed."""
-        orders = [replace(self.plainest, order=order, joint=False) for order in range(1, MOST_ORDER + 1)]
+        kinds = [
+            (order, joint)
+            for order in range(1, MOST_ORDER + 1)
+            for joint in sorted({False, order > 1 and self.inputs > 0})
+        ]
+        orders = [replace(self.plainest, order=order, joint=joint) for order, joint in kinds]
         self._climb(self._best(orders), lagged=False)
 
     def try_lagged(self) -> None:
