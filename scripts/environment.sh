@@ -2,6 +2,9 @@
 # PYTHON chooses the interpreter (3.11 to 3.13).
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+# Modules are compiled when first imported. Most are never, and compiling them all would slow the installation.
+unset PYTHONDONTWRITEBYTECODE
+
 wanted=$(cat pyproject.toml constraints.txt | cksum)
 if [ "$(cat .venv/installed 2>/dev/null)" != "$wanted $PWD" ]; then
     python=${PYTHON:-python3}
@@ -11,7 +14,7 @@ if [ "$(cat .venv/installed 2>/dev/null)" != "$wanted $PWD" ]; then
     }
     echo "Installing into .venv; this takes a few minutes the first time." >&2
     [ -x .venv/bin/python ] || "$python" -m venv .venv
-    .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+    .venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
     echo "$wanted $PWD" > .venv/installed
 fi
 export PATH="$PWD/.venv/bin:$PATH"
