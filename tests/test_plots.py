@@ -1,5 +1,7 @@
 """The figures show what they are given, and survive what a poor fit gives them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -115,3 +117,25 @@ def test_given_axes_get_the_pictures_of_the_report_in_order(sensors):
     assert [axes.get_title()[:3] for axes in grid.flat] == ["", "Spe", "Pow", "λ ="]
     with pytest.raises(TypeError, match="ax must be matplotlib axes"):
         wk.plots.spectrum(sensors, "left")
+
+
+@pytest.mark.parametrize("kind", ["complex", "frames", "complex frames", "hole"])
+def test_the_report_draws_samples_of_any_form(kind, tmp_path):
+    t, places = 0.05 * np.arange(300), np.linspace(0, 3, 12)
+    wave = np.exp(-1j * (2 * t[:, None] - places) - 0.05 * t[:, None])
+    y = wave if "complex" in kind else wave.real.copy()
+    if kind == "hole":
+        y[:, 5] = np.nan
+    shape = (3, 4) if "frames" in kind else (12,)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wk.FitWarning)
+        model = wk.fit(y.reshape(-1, *shape), dt=0.05, sample_shape=shape, delays=0, support=1.0, forecaster="linear")
+    figure = wk.plots.report(model)
+    save_figure(figure, tmp_path / "report.png")
+    later, values = lines(figure.axes[0])["forecast"].T
+    truth = np.exp(-1j * (2 * later[:, None] - places) - 0.05 * later[:, None])
+    assert np.abs(np.c_[truth.real, truth.imag] - values[:, None]).max(0).min() < 1e-3
+    mode = wk.plots.modes(model).axes[0]
+    drawn = mode.images[0].get_array() if "frames" in kind else lines(mode)["real"][:, 1]
+    assert drawn.shape == shape and np.isfinite(drawn).sum() == 12 - (kind == "hole")
+    assert ("-2i" in mode.get_title()) == ("complex" in kind)

@@ -35,7 +35,7 @@ class SampleForm:
         leading = 1 if listed else 2
         shape = tuple(arrays[0].shape[leading:]) if sample_shape is None else _checked_shape(sample_shape)
         if sample_shape is not None and len(shape) == 1 and arrays[0].ndim > 1:
-            cls(shape).flat("y", arrays[0])
+            cls(shape).flat("y", arrays[0].real)
         form = cls(shape if len(shape) > 1 else (), any(array.is_complex() for array in arrays))
         flat = [form.flat("y", array) for array in arrays]
         if any(part.ndim < 2 or part.shape[-1] != flat[0].shape[-1] or all_finite(part) for part in flat):

@@ -33,7 +33,7 @@ def power(model: KoopmanModel, ax: Any = None, *, time_unit: str | None = None) 
     The model's is that of its trusted eigenvalues and white noise, with only their strengths fitted to the record's.
     With control inputs it is that of a free run on the recorded inputs, plus the measurement noise.
     """
-    axes, fitted = panels(ax)[0], model._fitted
+    axes, fitted, model = panels(ax)[0], model._fitted, model._in_channels()
     channels = carriers(model, MOST_CHANNELS)
     center, scale = (array(part)[channels] for part in (fitted.channels.center, fitted.channels.scale))
     gain = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)

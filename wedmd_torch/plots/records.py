@@ -49,14 +49,14 @@ class Kept:
 
     def history(self, rows: int | None = None) -> dict[str, Any]:
         """The keywords that make ``model.forecast`` start from the first ``rows`` of these samples."""
-        values = self.values[:rows].reshape(-1, *self.model.modes.shape[1:])
         inputs = None if self.inputs is None else self.inputs[:rows]
-        return {"history": values, "history_times": self.times[:rows], "history_u": inputs}
+        return {"history": self.values[:rows], "history_times": self.times[:rows], "history_u": inputs}
 
 
 def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, trajectory: int | None) -> Timelines:
     """One trajectory with the model's fit, and its forecast at ``times``: by default a quarter as far again."""
     level = level if level is None else fraction("level", level)
+    model = model._in_channels()
     groups = model._fitted.record.trajectories()
     if trajectory is None:
         trajectory = next((n for n, group in enumerate(groups) if max(map(len, group)) > model.delays), 0)
@@ -85,6 +85,6 @@ def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, traj
 
 def carriers(model: KoopmanModel, count: int) -> list[int]:
     """The ``count`` channels of which least is noise, in their order. Among equals, those that vary most."""
-    scale, noise = array(model._fitted.channels.scale), array(model.measurement_noise)
+    scale, noise = array(model._fitted.channels.scale), array(model._in_channels().measurement_noise)
     share = 1 - np.divide(noise, scale, out=np.full_like(scale, 2), where=scale > 0) ** 2
     return sorted(np.lexsort((-scale, -share.round(1)))[:count].tolist())

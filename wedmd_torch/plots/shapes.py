@@ -22,13 +22,20 @@ def modes(model: KoopmanModel, ax: Any = None, *, count: int = 4) -> Figure:
     a travelling wave. A mode of frames is drawn as an image of its real part.
     """
     rows, shapes = distinct_modes(model.mode_table()), array(model.modes)
+    # An entry of complex samples is named by its real channel.
+    names = [name.removesuffix(".real") for name in model.names[::2]] if model._form.is_complex else model.names
     count = max(1, min(checked_count("count", count, 1), len(rows)))
     down, across = -(-count // COLUMNS), min(count, COLUMNS)
     grid = panels(ax, down, across, (0.5 + 3.2 * across, 2.8 * down))
     rows = rows[: count if ax is None else len(grid)]
     for axes, row in zip(grid, rows, strict=False):
-        _draw_shape(axes, _normalised(shapes[row["index"]]), model.names, legend=axes is grid[0])
-        axes.set_title(f"{eigenvalue_label(complex(row['real'], row['imag']))}\n{standing(row)}", fontsize=9)
+        index, value = row["index"], complex(row["real"], row["imag"])
+        # Complex samples may turn one way only, and then one mode of a conjugate pair has no shape.
+        mate = int(np.abs(array(model.eigenvalues) - value.conjugate()).argmin())
+        if model._form.is_complex and np.nansum(np.abs(shapes[mate])) > np.nansum(np.abs(shapes[index])):
+            index, value = mate, value.conjugate()
+        _draw_shape(axes, _normalised(shapes[index]), names, legend=axes is grid[0])
+        axes.set_title(f"{eigenvalue_label(value)}\n{standing(row)}", fontsize=9)
     for axes in grid[len(rows) :]:
         axes.set_axis_off()
     if not rows:
@@ -37,8 +44,10 @@ def modes(model: KoopmanModel, ax: Any = None, *, count: int = 4) -> Figure:
 
 
 def _normalised(shape: np.ndarray) -> np.ndarray:
-    shape = shape * np.exp(-0.5j * np.angle((shape**2).sum()))
-    return shape * np.sign(shape.real.flat[np.abs(shape.real).argmax()]) / (np.abs(shape).max() or 1)
+    measured = shape[np.isfinite(shape)]
+    turn = np.exp(-0.5j * np.angle((measured**2).sum()))
+    real = (turn * measured).real
+    return shape * turn * np.sign(real[np.abs(real).argmax()]) / (np.abs(measured).max() or 1)
 
 
 def _draw_shape(axes: Axes, shape: np.ndarray, names: list[str], legend: bool) -> None:
