@@ -17,6 +17,15 @@ if torch.backends.mps.is_available():
     DEVICES.append("mps")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("slow: pass --slow")
+
+
 @pytest.fixture(params=DEVICES)
 def device(request):
     """Every device that this machine has."""

@@ -41,6 +41,7 @@ def test_a_released_path_runs_its_benchmark(path, name, monkeypatch):
     assert calls == [name]
 
 
+@pytest.mark.slow
 def test_a_released_path_takes_its_flags(tmp_path):
     run = python(SCRIPTS / "reproduce_paper.py", "--only", "linear-spectrum", "--out", tmp_path)
     assert run.returncode == 0, run.stderr

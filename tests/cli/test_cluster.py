@@ -79,6 +79,7 @@ def srun(words, folder):
     return [status, second.returncode], "".join(line for line in printed.splitlines() if not line.startswith("[Gloo]"))
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_without_a_shared_disk_resume_to_the_weights_of_one_process(alone, tmp_path):
     half, whole = alone
     shutil.copytree(half, "run")

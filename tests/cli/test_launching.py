@@ -38,7 +38,9 @@ def test_a_change_of_folder_loses_nothing(tmp_path, capsys):
     assert (tmp_path / "named" / "simulation.csv").read_bytes() == (tmp_path / "simulation.csv").read_bytes()
 
 
-@pytest.mark.parametrize("launcher", [JOBLIB, SUBMITIT], ids=["joblib", "submitit"])
+@pytest.mark.parametrize(
+    "launcher", [JOBLIB, pytest.param(SUBMITIT, marks=pytest.mark.slow)], ids=["joblib", "submitit"]
+)
 def test_a_run_that_fails_in_another_process_fails_the_sweep(launcher, tmp_path, capsys):
     assert main(["simulate", "--multirun", *launcher, "duration=1", "dt=-1,0.1", "hydra.job.chdir=true"]) == 1
     assert "run 0 failed: dt must be positive" in capsys.readouterr().err
@@ -51,6 +53,7 @@ def test_joblib_trains_a_sweep_into_one_new_folder(tmp_path):
     assert [wk.load(f"runs/train/{number}/model.safetensors").metadata["training"]["seed"] for number in "01"] == [3, 4]
 
 
+@pytest.mark.slow
 def test_submitit_trains_and_keeps_what_the_run_printed(tmp_path):
     assert main(["train", "--multirun", *SUBMITIT, *FIXED, "output_dir=sweep"]) == 0
     assert wk.load("sweep/0/model.safetensors").names == ["x1", "x2"]

@@ -273,6 +273,7 @@ def test_the_command_takes_the_form_and_the_hold(tmp_path, capsys):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "fit" / "forecast.csv")["x"], Y[320:, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_silverbox_with_the_official_split(recordings):
     table, dt = pd.read_csv(recordings / "silverbox.csv"), 1 / 610.35
     u, y = table["V1"].to_numpy(), table["V2"].to_numpy()

@@ -24,6 +24,7 @@ def score(forecast, measured):
         ("co2_weekly.csv", ["co2"], 7 / 365.25, 520, 0.5, [1.0]),
     ],
 )
+@pytest.mark.slow
 def test_measured_recordings(recordings, file, columns, dt, rows, bound, frequencies):
     y = pd.read_csv(recordings / file)[columns].to_numpy()
     cut = int(0.6 * len(y))
@@ -125,6 +126,7 @@ def test_one_forced_channel_is_forecast_through_delays():
     assert abs(nearest(model.eigenvalues, -0.05 + 1j) - (-0.05 + 1j)) < 0.02
 
 
+@pytest.mark.slow
 def test_the_driven_oscillator_gains_from_its_input(recordings):
     table = pd.read_csv(recordings / "driven_oscillator.txt", sep="\t", decimal=",", skiprows=9, header=None).dropna()
     t, angle, drive = (table[column].to_numpy(dtype=float) for column in (0, 2, 4))

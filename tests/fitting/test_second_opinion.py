@@ -35,6 +35,7 @@ def test_a_tower_shows_five_modes_on_one_sensor(choices):
     np.testing.assert_allclose(trusted_damping(model, truth), 0.02, rtol=0.35)
 
 
+@pytest.mark.slow
 def test_the_bridge_has_six_damped_modes(recordings):
     data = scipy.io.loadmat(recordings / "bridge.mat")
     model = wk.fit(data["rz"].T, dt=1 / 15)

@@ -49,6 +49,7 @@ def test_weak_instruments_are_dropped_and_counted(ornstein_uhlenbeck):
     assert model.summary["choices"]["dropped_directions"] == 2
 
 
+@pytest.mark.slow
 def test_rotating_sde_gives_complex_eigenvalues_and_the_conditional_mean():
     model = wk.fit(noisy(linear_sde(ROTATING, 200_000, 0.02), 0.3), dt=0.02)
     assert abs(nearest(model.eigenvalues, 2j) - (-0.5 + 2j)) < 0.05

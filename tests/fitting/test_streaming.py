@@ -71,7 +71,7 @@ def test_a_model_that_let_the_start_go_says_so(monkeypatch):
         model.forecast([10.0])
 
 
-@pytest.mark.parametrize("estimator", ["least_squares", "causal"])
+@pytest.mark.parametrize("estimator", ["least_squares", pytest.param("causal", marks=pytest.mark.slow)])
 def test_two_processes_give_the_one_piece_generator(tmp_path, estimator):
     np.save(tmp_path / "y.npy", Y)
     example = Path(__file__).parents[2] / "examples" / "distributed_fit.py"
