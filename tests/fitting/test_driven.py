@@ -183,6 +183,13 @@ def test_a_noisy_plant_has_unbiased_rates_and_intervals_that_cover():
     assert np.median(upper - lower) < 2 * (2 * 1.645 * 0.03)  # Held-out errors widen them, by less than twice.
 
 
+def test_a_plant_seen_through_one_noisy_channel_has_its_own_order():
+    u = random_input(OSCILLATOR, 600)
+    model = wk.fit(noisy(response(OSCILLATOR, u, 0.2)[:, 0], 0.02), 0.2, u=u)
+    poles = np.linalg.eigvals(model.state_space().A.numpy())
+    np.testing.assert_allclose(np.sort_complex(poles), np.sort_complex(np.roots([1, 0.3, 4])), atol=0.01)
+
+
 @pytest.mark.parametrize(
     "choices",
     [

@@ -113,7 +113,16 @@ class SecondOpinion:
         # One mean is a weaker instrument than the whole window, and a residual that the past predicts is a misfit.
         elif against is not None or (fitted.windows.instrument and fitted.lift.span > 1) or behind + doubt < 0:
             return self._taken(model, rival)
+        elif behind <= doubt and self._lags_stand_in_for_a_filter(fitted, trial):
+            fitted, summary = self._finished(model, rival)
         return fitted, summary
+
+    def _lags_stand_in_for_a_filter(self, fitted: Fitted, trial: Trial | None) -> bool:
+        """Whether this is a linear plant on noisy lags. These add poles that the plant does not have."""
+        lagged_plant = self.units.inputs is not None and fitted.lift.span > 1 and fitted.lift.is_affine
+        return (
+            lagged_plant and self.validation is not None and trial is not None and not self.validation.is_exact(trial)
+        )
 
     @property
     def _source(self) -> Source:
@@ -173,7 +182,7 @@ class SecondOpinion:
         if self.validation is None or trial is None:
             # Without held-out forecasts, a linear model's word counts only against another linear one.
             return fitted.lift.is_affine and not fitted.windows.instrument and verdict.may_be_biased(fitted)
-        return not self.validation.at_noise_level(trial)
+        return not self.validation.at_noise_level(trial) or self._lags_stand_in_for_a_filter(fitted, trial)
 
     def _tried(self) -> Trial | None:
         """The held-out errors of the instrumented model, on the folds of the search."""
