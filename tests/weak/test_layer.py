@@ -115,6 +115,8 @@ def test_layer_compiles_whole_and_exports():
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     for other, dt in [(y[:, :150], 0.01), (y[0].requires_grad_(), 0.02)]:
         torch.testing.assert_close(compiled(other, dt=dt), layer(other, dt=dt))
+    wider = wk.WeakKoopmanLayer(layer.dictionary, support=0.8, overlap=0.5)
+    torch.testing.assert_close(torch.compile(wider, fullgraph=True, backend="aot_eager")(y, dt=0.01), wider(y, dt=0.01))
     gradients = []
     for run in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
         gradients += torch.autograd.grad(run(y.requires_grad_(), dt=0.01)[1].square().sum(), y)

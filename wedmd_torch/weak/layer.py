@@ -64,8 +64,11 @@ class WeakKoopmanLayer(nn.Module):
     def windows(self, dt: float, *, instrumented: bool = False) -> Windows:
         """The test functions at step ``dt``, with their widths in samples."""
         # The geometry of the windows must be constant in a compiled graph: another dt compiles another graph.
-        step = _constant(dt) if torch.compiler.is_compiling() else positive("dt", dt)
-        windows = Windows.from_support(self.support, step, self.overlap, self.tau, self.form, self.hold)
+        if torch.compiler.is_compiling():
+            support, step, overlap, tau = (_constant(x) for x in (self.support, dt, self.overlap, self.tau))
+        else:
+            support, step, overlap, tau = self.support, positive("dt", dt), self.overlap, self.tau
+        windows = Windows.from_support(support, step, overlap, tau, self.form, self.hold)
         if not instrumented:
             return windows
         length = windows.steps // 2 if self.instrument is None else whole_samples(self.instrument, step)
