@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..weak import Windows
 from .innovations import Innovations
 from .modal_form import ModalForm
-from .poles import Poles, decomposed, tamed
+from .poles import Poles, conjugate_partners, decomposed, tamed
 from .regression import regress
 from .source import Batch, Source
 from .subspace import Directions, Equations
@@ -71,10 +71,7 @@ def _losses(modal: ModalForm, poles: Poles, batches: list[Batch]) -> Tensor:
     for index in (poles.borne_out & (modal.rates.imag >= 0)).nonzero().flatten().tolist():
         with suppress(torch.linalg.LinAlgError):
             losses[index] = modal.without(index).with_stable_filter().with_measured_noise(batches)[1]
-    multipliers = modal.rates.exp()
-    return torch.minimum(losses, losses[(multipliers.conj()[:, None] - multipliers).abs().argmin(1)]).nan_to_num(
-        math.inf
-    )
+    return torch.minimum(losses, losses[conjugate_partners(modal.rates.exp())]).nan_to_num(math.inf)
 
 
 def _system(equations: Equations, order: int, windows: Windows, inputs: int, length: int) -> Innovations:

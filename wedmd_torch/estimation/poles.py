@@ -72,6 +72,11 @@ def _to_nearest(rates: Tensor, others: Tensor) -> Tensor:
     return others[(rates[:, None] - others).abs().argmin(1)] - rates
 
 
+def conjugate_partners(values: Tensor) -> Tensor:
+    """``(r,)``: the place of each one's conjugate among complex ``values`` ``(r,)``."""
+    return (values.conj()[:, None] - values).abs().argmin(1)
+
+
 def decomposed(generator: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:
     """The rates per step ``(r,)`` of ``generator``, which was solved for in ``windows``, and its right vectors."""
     values, vectors = torch.linalg.eig(generator)

@@ -15,7 +15,7 @@ from ..weak import Windows
 from .identification import MOST_ORDER, Identified, identify
 from .innovations import Innovations, summed_spread
 from .modal_form import ModalForm, geometric_sums
-from .poles import Poles
+from .poles import Poles, conjugate_partners
 from .source import Source
 from .taps import Taps
 
@@ -75,7 +75,7 @@ def _matching_gains(rates: Tensor, shapes: Tensor, old: ModalForm, steps: int) -
 
 def _real_form(rates: Tensor, shapes: Tensor, gains: Tensor, noise: Tensor, mean: Tensor, steps: int) -> Innovations:
     """The real system of these modes around ``mean``. Its prior is the spread after ``steps``."""
-    partner = (rates.exp().conj()[:, None] - rates.exp()).abs().argmin(1)
+    partner = conjugate_partners(rates.exp())
     identity = torch.eye(len(rates), dtype=rates.dtype, device=rates.device)
     turn = torch.where(rates.imag < 0, 1j, 1.0)
     # The real and imaginary parts of each pair of coordinates.

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..data.record import Record, dense
 from ..estimation.operator import Operator
+from ..estimation.poles import conjugate_partners
 from ..forecasters.amplitudes import Amplitudes, Modes, Nodes, distinct
 from ..forecasters.fitted import Settings
 from ..forecasters.forcing import Forcing
@@ -63,7 +64,7 @@ def refined_eigenvalues(eigenvalues: Tensor, kept: Tensor, settings: Settings, r
             break
     result = eigenvalues.clone()
     chosen = (kept & distinct(eigenvalues, record.dt)).nonzero()[:, 0]
-    partners = (eigenvalues[chosen[waves], None].conj() - eigenvalues).abs().argmin(1)
+    partners = conjugate_partners(eigenvalues)[chosen[waves]]
     result[partners] = modes.rates[waves].conj().resolve_conj() / record.dt
     result[chosen] = modes.rates / record.dt
     return result

@@ -124,7 +124,7 @@ class SecondOpinion:
             lagged_plant and self.validation is not None and trial is not None and not self.validation.is_exact(trial)
         )
 
-    @property
+    @cached_property
     def _source(self) -> Source:
         return Source(self.record, Units(self._channels, self.units.inputs).encode)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..estimation.innovations import recurrence
 from ..weak.coupling import with_inputs
 from .forcing import STEP_ANGLE, Forcing, Piecewise
 from .propagation import exponential, propagators
@@ -216,12 +217,8 @@ def times_each(x: Tensor, matrices: Tensor) -> Tensor:
 
 
 def accumulated(x: Tensor, pushes: Tensor, power: Tensor) -> Tensor:
-    """``x`` ``(B, O, n)`` and its K successors under x ← x @ ``power`` + push, in log₂K products, by doubling."""
-    states = torch.cat([x[:, :, None], pushes], 2)
-    for level in range(math.ceil(math.log2(states.shape[2]))):
-        earlier = times_each(states[:, :, : -(2**level)], power)
-        states, power = states + torch.nn.functional.pad(earlier, (0, 0, 2**level, 0)), power @ power
-    return states
+    """``x`` ``(B, O, n)`` and its K successors under x ← x @ ``power`` + push, with ``power`` ``(B, n, n)``."""
+    return recurrence(torch.cat([x[:, :, None], pushes], 2), power[:, None])
 
 
 def hermite(times: Tensor, states: Tensor, leaving: Tensor, arriving: Tensor, at: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..data.checks import count, positive
 from ..estimation.lift import map_regressors
 from .engine import Engine
-from .propagation import augmented, exponential, propagators, step_logarithm
+from .propagation import exponential, propagators, step_logarithm, with_ramps
 from .squaring import squared_exponential
 
 
@@ -138,12 +138,11 @@ class DrivenForecaster(LinearForecaster):
         self, h: Tensor, start: Tensor, end: Tensor, exp: Callable[[Tensor], Tensor] = exponential
     ) -> tuple[Tensor, Tensor]:
         """Each step as s ← s @ move + push: ``([...,] K, r, r)`` and ``(..., K, 1, r)``."""
-        size, inputs = self.generator.shape[1], start.shape[-1]
+        size = self.generator.shape[1]
         own, gain = self.generator[:size], self.generator[size:]
         if self.step is None and not self.bilinear:
             # The input and its slope join the state, and one exponential integrates them exactly.
-            slope = torch.nn.functional.pad(torch.diag(own.new_ones(inputs)), (size, inputs, size + inputs, 0))
-            whole = exp(h * (augmented(torch.cat([self.generator, 0 * gain])) + slope))[..., :size]
+            whole = exp(h * with_ramps(self.generator))[..., :size]
             w = torch.cat([start, 0 * start if self.held else (end - start) / h[..., 0]], -1)
             return whole[:, :size], w[..., None, :] @ whole[:, size:]
         w = start if self.held else (start + end) / 2 if self.step is None else torch.cat([start, end], -1)

@@ -35,6 +35,14 @@ def augmented(coefficients: Tensor) -> Tensor:
     return torch.nn.functional.pad(coefficients, (0, coefficients.shape[-2] - coefficients.shape[-1]))
 
 
+def with_ramps(coefficients: Tensor) -> Tensor:
+    """The rates ``(..., n + m, n)`` as the square generator of [x, u, the slope of u]: u goes in a straight line."""
+    size = coefficients.shape[-1]
+    inputs = coefficients.shape[-2] - size
+    slope = torch.nn.functional.pad(torch.diag(coefficients.new_ones(inputs)), (size, inputs, size + inputs, 0))
+    return torch.nn.functional.pad(coefficients, (0, 2 * inputs, 0, inputs)) + slope
+
+
 def step_logarithm(coefficients: Tensor, dt: float, ramps: int = 0) -> Tensor | None:
     """The generator ``(F, F)`` of [x, w] whose flow over ``dt`` is x ← x + dt [x, w] @ ``coefficients`` ``(F, n)``.
 

@@ -17,7 +17,7 @@ from ..estimation.lift import map_regressors
 from ..estimation.regression import RANK_TOLERANCE, regress, triangular_factor
 from ..weak.coupling import with_inputs
 from .engine import Engine
-from .propagation import augmented, exponential, step_logarithm
+from .propagation import augmented, exponential, step_logarithm, with_ramps
 
 MOST_STATES = 4096
 SAMPLED_STATES = 4096
@@ -215,8 +215,7 @@ def _extended_system(engine: Engine) -> _System:
     terms = lift.input_terms(torch.diag(A.new_ones(taps)).view(taps, -1, inputs))
     pushes = terms[:, 0] @ gain
     if step is None:
-        slope = pad(torch.diag(A.new_ones(len(gain))), (size, len(gain), size + len(gain), 0))
-        whole = exponential(dt * (augmented(torch.cat([A, gain, 0 * gain])) + slope))[:, :size] / dt
+        whole = exponential(dt * with_ramps(torch.cat([A, gain])))[:, :size] / dt
         moved, held, ramp = whole.split([size, len(gain), len(gain)])
         rise = (terms[:, 1] - terms[:, 0]) @ ramp / dt * (f.windows.hold != "zero")
         A, pushes = moved - torch.diag(A.new_ones(size)) / dt, terms[:, 0] @ held + rise

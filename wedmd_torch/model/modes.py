@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..dictionaries import PolynomialDictionary
+from ..estimation.poles import conjugate_partners
 from ..forecasters.base import Forecaster
 from ..spectra.attractors import Attractor
 from ..spectra.bounds import Bounds
@@ -159,7 +160,7 @@ class ModeReport:
     def _order(self) -> Tensor:
         eigenvalues = self.fitted.spectrum.eigenvalues
         # Rounding must not part a conjugate pair: each goes by its first member.
-        partner = (eigenvalues[:, None].conj() - eigenvalues).abs().argmin(1)
+        partner = conjugate_partners(eigenvalues)
         order = torch.arange(len(eigenvalues), device=eigenvalues.device)
         first = torch.where(eigenvalues.imag < 0, partner, order)
         near = self._matches(NEAR).any(1)

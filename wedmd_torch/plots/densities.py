@@ -84,7 +84,7 @@ def _free_run(kept: Kept) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         rest = array(kept.model.forecast(kept.times[rows:], u=kept.inputs[rows:], **kept.history(rows)))
-    return np.concatenate([kept.values[:rows], rest.reshape(len(rest), -1).clip(-1e100, 1e100)])
+    return np.concatenate([kept.values[:rows], rest.clip(-1e100, 1e100)])
 
 
 def _covariance(stretches: list[np.ndarray], lags: int) -> np.ndarray:

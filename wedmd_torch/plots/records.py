@@ -75,11 +75,11 @@ def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, traj
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", FitWarning)  # The picture shows it.
         fitted, ahead = Series(kept.times, model.forecast(kept.times, **start)), None
-        if times is not None:
-            ahead = Series(times, model.forecast(times, u=u, **start))
         if times is not None and level is not None:
             with suppress(ValueError):  # The record is too short to give an interval.
                 ahead = Series(times, *model.forecast_interval(times, level, u=u, **start))
+        if times is not None and ahead is None:
+            ahead = Series(times, model.forecast(times, u=u, **start))
     return Timelines(Series(kept.times, kept.values), fitted, ahead, model.names)
 
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..data.checks import count as checked_count
+from ..estimation.poles import conjugate_partners
 from ..model.description import distinct_modes, standing
 from ..model.model import KoopmanModel
 from .canvas import DATA, MODEL, array, eigenvalue_label, figure_of, panels, short
@@ -28,10 +29,11 @@ def modes(model: KoopmanModel, ax: Any = None, *, count: int = 4) -> Figure:
     down, across = -(-count // COLUMNS), min(count, COLUMNS)
     grid = panels(ax, down, across, (0.5 + 3.2 * across, 2.8 * down))
     rows = rows[: count if ax is None else len(grid)]
+    mates = conjugate_partners(model.eigenvalues).tolist()
     for axes, row in zip(grid, rows, strict=False):
         index, value = row["index"], complex(row["real"], row["imag"])
         # Complex samples may turn one way only, and then one mode of a conjugate pair has no shape.
-        mate = int(np.abs(array(model.eigenvalues) - value.conjugate()).argmin())
+        mate = mates[index]
         if model._form.is_complex and np.nansum(np.abs(shapes[mate])) > np.nansum(np.abs(shapes[index])):
             index, value = mate, value.conjugate()
         _draw_shape(axes, _normalised(shapes[index]), names, legend=axes is grid[0])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..dictionaries.encoder import EncoderDictionary
-from ..model.storage.modules import DICTIONARIES
+from ..model.storage.modules import DICTIONARIES, kind_and_config
 
 # The attribute under which torch.compile keeps the module that it wraps.
 _WRAPPED = "_orig_mod"
@@ -39,9 +39,7 @@ def fingerprint(module: nn.Module) -> Tensor:
 
 def recipe(dictionary: nn.Module) -> dict[str, Any] | None:
     """The kind and the keywords of a built-in ``dictionary``; None if it is or holds the user's own code."""
-    plain: Any = uncompiled(dictionary)
-    kind = next((name for name, known in DICTIONARIES.items() if type(plain) is known), None)
-    config = plain.config() if kind else None
+    kind, config = kind_and_config(uncompiled(dictionary))
     return config and {"kind": kind, "config": config}
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data.checks import one_of, to_double
+from ..forecasters.propagation import with_ramps
 from ..forecasters.squaring import squared_exponential
 from ..weak.windows import FORMS, HOLDS
 
@@ -49,19 +50,12 @@ def rollout(observables: Tensor, L: Tensor, steps: Tensor, u: Tensor, form: str,
         elif bilinear and inputs:
             step = _bilinear_flow(h * L, (start + end) / 2)
         else:
-            step = _additive(_ramped(h * L), torch.cat([start, end - start], -1))
+            moves = squared_exponential(with_ramps(h * L))[..., :size]
+            step = _additive(moves, torch.cat([start, end - start], -1))
         path = [observables]
         for number in range(start.shape[-2]):
             path.append(step(path[-1], number))
     return torch.stack(path, -2)
-
-
-def _ramped(changes: Tensor) -> Tensor:
-    """The steps ``(K, N + 2m, N)`` of [x, u, the rise of u], from L times each step ``(K, N + m, N)``."""
-    size = changes.shape[-1]
-    inputs = changes.shape[-2] - size
-    rise = torch.nn.functional.pad(torch.diag(changes.new_ones(inputs)), (size, inputs, size + inputs, 0))
-    return squared_exponential(torch.nn.functional.pad(changes, (0, 2 * inputs, 0, inputs)) + rise)[..., :size]
 
 
 def _additive(moves: Tensor, w: Tensor) -> Step:

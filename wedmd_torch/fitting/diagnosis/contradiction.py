@@ -72,9 +72,11 @@ def contradiction(fitted: Fitted, found: Identified, dt: float) -> Contradiction
 
 def has_feedback(source: Source, found: Identified) -> bool:
     """Whether the inputs answer the noise in the channels. They are then not their own instruments."""
+    if not source.inputs:
+        return False
     width, pairs = INPUT_LAGS + FEEDBACK_STEPS, []
     for y, u in source.batches:
-        if source.inputs and y.shape[1] >= width:
+        if y.shape[1] >= width:
             errors = found.system.filter(y, u).errors[:, INPUT_LAGS - 1 : -FEEDBACK_STEPS]
             pairs.append((errors.flatten(0, 1), u.unfold(1, width, 1).flatten(0, 1)))
     if not pairs:

@@ -27,10 +27,15 @@ def working_copy(dictionary: nn.Module, device: torch.device) -> nn.Module:
     return copy.deepcopy(dictionary).to(device).double().eval().requires_grad_(False)
 
 
+def kind_and_config(dictionary: Any) -> tuple[str | None, dict[str, Any] | None]:
+    """The name and the keywords of a built-in ``dictionary``. It has no keywords if it is or holds the user's code."""
+    kind = next((name for name, known in DICTIONARIES.items() if type(dictionary) is known), None)
+    return kind, dictionary.config() if kind else None
+
+
 def described(dictionary: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The header's fields on ``dictionary``, and its tensors. A keyword that is one of those is not repeated."""
-    kind = next((name for name, known in DICTIONARIES.items() if type(dictionary) is known), None)
-    config = dictionary.config() if kind else None  # type: ignore[operator]
+    kind, config = kind_and_config(dictionary)
     weights = dictionary.state_dict()
     for key, value in weights.items():
         if not isinstance(value, Tensor):
