@@ -29,7 +29,7 @@ _SECTIONS = ("data", "system", "simulation", "dictionary", "weak", "loss", "opti
 _MODULE_KEYS = {
     "weak": ("support", "overlap", "estimator", "instrument", "gap", "ridge", "form", "hold", "coupling"),
     "loss": ("residual", "reconstruction", "forecast", "stability", "horizon"),
-    "optimizer": ("learning_rate", "weight_decay", "schedule"),
+    "optimizer": ("learning_rate", "weight_decay", "schedule", "method"),
 }
 _SET_BY_DATA = ("y", "dt", "t", "u", "names", "input_names", "dictionary", "delays", "progress")
 
@@ -51,7 +51,7 @@ def main(argv: Sequence[str]) -> int:
 
 def build_module(settings: Settings, state_dim: int) -> KoopmanModule:
     """The module that the settings describe, with its weights drawn from their seed."""
-    keywords: Settings = {}
+    keywords: Settings = {"dynamics": settings["dynamics"]} if "dynamics" in settings else {}
     for section, keys in _MODULE_KEYS.items():
         check_keys(section, settings[section], keys)
         keywords |= settings[section]
@@ -158,7 +158,7 @@ def _finish(
 
 
 def _check(settings: Settings) -> None:
-    check_keys("", settings, [*_SECTIONS, "u", "seed", "output_dir", "resume", "overwrite"])
+    check_keys("", settings, [*_SECTIONS, "dynamics", "u", "seed", "output_dir", "resume", "overwrite"])
     if wrong := [name for name in _SECTIONS if not isinstance(settings.get(name), dict)]:
         raise ValueError(f"{wrong[0]} must be a section of keys, got {settings.get(wrong[0])!r}.")
     count("seed", settings["seed"])
