@@ -7,7 +7,7 @@ necessarily whole; times are in the user's unit.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from statistics import NormalDist
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,9 @@ from .engine import Engine
 from .fitted import Fitted, Settings
 from .forcing import Forcing, GivenInputs, forcing_after
 from .realisation import Realisation, realise
+
+if TYPE_CHECKING:
+    from .flow import Flow
 
 FORECASTERS: "dict[str, type[Forecaster]]" = {}
 
@@ -138,6 +141,10 @@ class Forecaster(ABC):
                 "space. Fit with forecaster='linear' for a lifted one, or control it through simulate."
             )
         return realise(self.engine)
+
+    def own_flow(self) -> "Flow | None":
+        """What gives the drift, the diffusion and sample paths, if that is not the operator's drift of z."""
+        return None
 
     def eigenvalue_errors(self) -> Tensor:
         """Standard errors ``(r, 2)`` of the real and imaginary parts of the eigenvalues."""

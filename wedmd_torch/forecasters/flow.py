@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..spectra.spectrum import Spectrum
 from .dynamics import Dynamics, times_each
 from .tracked import Tracked
 from .tracking import Tracker
@@ -50,3 +51,17 @@ class Flow(Tracked):
     forms = ("continuous",)
     uses_drift = True
     tracks = StateTracker
+
+    def state(self, z: Tensor, w: Tensor | None) -> Tensor:
+        """The state that moves, at states z ``(O, n)`` with their input terms ``(O or 1, ·)``."""
+        return z
+
+    def local_eigenvalues(self, x: Tensor, w: Tensor | None) -> Tensor:
+        """Complex ``(O, n)``, per unit time: those of the Jacobian of the drift at each ``state``."""
+        f, nudges = self.fitted, 1e-5 * torch.diag(self.tracker.scale)
+        up, down = (
+            f.lift.regressors(x[:, None] + nudge, w if w is None else w[:, None]) for nudge in (nudges, -nudges)
+        )
+        jacobians = (up - down) @ f.operator.drift / (2 * nudges.diagonal()[:, None])
+        values = f.windows.to_rates(torch.linalg.eigvals(jacobians))
+        return torch.stack([row[Spectrum.order(row)] for row in values])

@@ -190,10 +190,8 @@ class KoopmanModel(nn.Module):
 
         For a map it is the change over one step, divided by ``dt``. A linear map that samples a flow gives that flow.
         """
-        f = self._fitted
-        z, leading = self._states(x, "x")
-        w = requests.constant_inputs(f, self._inputs(u), leading)
-        drift = self._engine.continuous_drift
+        f, drift = self._drifting.fitted, self._drifting.engine.continuous_drift
+        z, w, leading = self._moving_states(x, u)
         velocity = f.lift.regressors(z, w) @ (f.operator.drift if drift is None else drift)
         change = (self._flow.readout_jacobian(z, w) @ velocity[..., None])[..., 0] if self._embedded else velocity
         return self._samples(f.channels.decode_change(change).reshape(*leading, -1))
@@ -204,20 +202,29 @@ class KoopmanModel(nn.Module):
         It depends on the state only in a causal fit without delays. Without process noise it is near zero.
         """
         f = self._fitted
-        z, leading = self._states(x, "x")
-        covariance = self._engine.diffusion(z)
+        z, w, leading = self._moving_states(x, None)
+        covariance = self._drifting.engine.diffusion(z)
         if self._embedded:
-            jacobian = self._flow.readout_jacobian(z, requests.constant_inputs(f, None, leading))
+            jacobian = self._flow.readout_jacobian(z, w)
             covariance = jacobian @ covariance @ jacobian.mT
         covariance = f.channels.decode_covariance(covariance)
         return self._result(covariance.reshape(*leading, *covariance.shape[-2:]).clone())
+
+    def local_eigenvalues(self, x: Any, u: Any = None) -> Tensor:
+        """Complex rates ``(..., n)`` at states ``(..., d)``, under inputs ``u`` ``(..., m)`` (by default zero).
+
+        They are those of the Jacobian of the drift, largest real part first. A model that was trained with
+        ``amplitude`` dynamics gives the rate of each latent at its amplitude there, in the order of the latents.
+        """
+        z, w, leading = self._moving_states(x, u)
+        return self._result(self._drifting.local_eigenvalues(z, w).reshape(*leading, -1))
 
     def equations(self) -> list[str]:
         """The drift of each channel as text, in the user's names and units. It needs a polynomial dictionary.
 
         A map is written as ``x[k+1] = …``, with any delays; a linear one that samples a flow, as that flow.
         """
-        return equations(self._engine, self.names, self.input_names)
+        return equations(self._drifting.engine, self.names, self.input_names)
 
     def mode_table(self) -> list[dict[str, Any]]:
         """One row for each eigenvalue, the trusted and principal first. ``index`` is its place in ``eigenvalues``.
@@ -327,7 +334,9 @@ class KoopmanModel(nn.Module):
         if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
-        values = f.channels.decode(sample_paths(self._engine, self._flow, z, paths, at, forcing, count("seed", seed)))
+        z = self._drifting.state(z, None if forcing is None else forcing(at.new_zeros(1, 1))[:, 0])
+        drawn = sample_paths(self._drifting.engine, self._flow, z, paths, at, forcing, count("seed", seed))
+        values = f.channels.decode(drawn)
         requests.announce_divergence(f, values, to_double(as_tensor("x0", self._flat("x0", x0)), z.device))
         return self._samples(values.reshape(paths, *leading, *values.shape[1:]))
 
@@ -416,7 +425,7 @@ class KoopmanModel(nn.Module):
         self._fitted: Fitted = moved(fitted, device, self.dictionary.to(device))
         self._forecaster = Forecaster.of(self._fitted)
         self._engine, self._modes = self._forecaster.engine, ModeReport(self._forecaster)
-        self._drifting = Flow(self._engine)
+        self._drifting = self._forecaster.own_flow() or Flow(self._engine)
         self._realised: Realisation | None = None
 
     def _about(self) -> About:
@@ -436,7 +445,7 @@ class KoopmanModel(nn.Module):
 
     @property
     def _embedded(self) -> bool:
-        return not self._fitted.lift.embedding.is_identity
+        return not self._fitted.lift.embedding.is_identity or self._forecaster.own_flow() is not None
 
     def _result(self, values: Tensor) -> Tensor:
         dtype = self._like.dtype
@@ -466,6 +475,11 @@ class KoopmanModel(nn.Module):
     def _states(self, x: Any, name: str) -> tuple[Tensor, torch.Size]:
         windows, leading = requests.state_windows(self._fitted, self._flat(name, x), name)
         return self._fitted.lift.embedding(windows)[:, -1], leading
+
+    def _moving_states(self, x: Any, u: Any) -> tuple[Tensor, Tensor | None, torch.Size]:
+        z, leading = self._states(x, "x")
+        w = requests.constant_inputs(self._fitted, self._inputs(u), leading)
+        return self._drifting.state(z, w), w, leading
 
     def _requests(self, times: Any, u: Any, history: Any, t: Any, past_u: Any) -> tuple[list[Request], bool]:
         record, batched = self._fitted.record, self._batched
