@@ -1,1 +1,1 @@
-"""Tasks and peer methods of the accuracy benchmarks."""
+"""Tasks, plain baselines and peer methods of the accuracy benchmark."""

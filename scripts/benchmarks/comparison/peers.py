@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydmd import BOPDMD
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-from scipy.signal import savgol_filter
+from scipy.signal import detrend, savgol_filter
 from torch import nn
 
 
@@ -111,6 +111,35 @@ def autoencoder(y: np.ndarray, steps: int, period: float, latent: int, lag: floa
             code = operator(code)
             path.append(decoder(code).numpy())
     return decode(between_lags(path, stride, steps))
+
+
+def dominant_period(y: np.ndarray) -> float:
+    """In samples: that of the highest peak in the spectrum."""
+    lowest = 4 * 3  # Three periods in the record, as the transform is padded fourfold.
+    power = (np.abs(np.fft.rfft(detrend(y, axis=0) * np.hanning(len(y))[:, None], 4 * len(y), axis=0)) ** 2).sum(1)
+    return 4 * len(y) / (lowest + power[lowest:].argmax())
+
+
+def tuned(method: Callable, settings: list[dict], samples: np.ndarray, steps: int) -> tuple[np.ndarray, dict]:
+    """The forecast of the setting that does best from four origins in the later part of ``samples``."""
+    mean, scale = samples.mean(0), samples.std(0)
+    y = (samples - mean) / scale
+    period, horizon = dominant_period(y), min(steps, len(y) // 4)
+
+    def attempt(known: np.ndarray, ahead: int, setting: dict) -> np.ndarray:
+        try:
+            forecast = method(known, ahead, period, **setting)
+        except (ValueError, np.linalg.LinAlgError, AttributeError):  # A fit or a path that blew up.
+            return np.full((ahead, y.shape[1]), np.inf)
+        return forecast if len(forecast) == ahead else np.full((ahead, y.shape[1]), np.inf)
+
+    def validation_error(setting: dict) -> float:
+        cuts = np.linspace(0.6 * len(y), len(y) - horizon, 4).astype(int)
+        errors = [np.mean((attempt(y[:cut], horizon, setting) - y[cut : cut + horizon]) ** 2) for cut in cuts]
+        return float(np.log(np.nan_to_num(errors, nan=1e3).clip(1e-12, 1e3)).mean())
+
+    best = min(settings, key=validation_error)
+    return attempt(y, steps, best) * scale + mean, best
 
 
 PEERS = {
