@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         metrics = {"files": arguments.files, "columns": recording.names, "inputs": recording.input_names}
         metrics |= {"time_unit": clock.unit, "dt": model.dt, "reader_notes": recording.notes, **model.summary}
         if arguments.holdout is not None:
-            scores = holdout.score(parts, forecasts, recording.names)
+            scores = holdout.score(parts, forecasts, recording.names, outputs.as_array(model.measurement_noise))
             metrics["holdout"] = {"fraction": arguments.holdout, "level": arguments.level, **scores}
             terminal.section("Held out", holdout.describe(scores, arguments.level))
             if scores["score"] > max(1, scores["naive_score"]):

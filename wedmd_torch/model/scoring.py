@@ -1,13 +1,18 @@
-"""The forecast error of a model on fresh samples."""
+"""The forecast error of a model on fresh samples, and the part of it that measurement noise alone makes."""
 
 import math
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from ..data.record import Record
 from ..forecasters.base import Forecaster, Request
 
 ORIGINS = 16
+# High enough to cancel a signal of 10 samples a period, to under 0.1 % of its variance, and low enough for gappy rows.
+DIFFERENCE_ORDER = 4
+LEAST_DIFFERENCES = 8
 
 
 def forecast_error(forecaster: Forecaster, record: Record, horizon: float | None) -> float:
@@ -36,3 +41,22 @@ def forecast_error(forecaster: Forecaster, record: Record, horizon: float | None
     spread = (truth - truth.mean(1 if steps > 1 else (0, 1), keepdim=True)).square().mean((0, 1)) @ weights
     error = (torch.stack(forecasts) - truth).square().nan_to_num(math.inf, math.inf).mean((0, 1))
     return math.sqrt(float(error[weights > 0] @ weights[weights > 0]) / max(float(spread), 1e-300))
+
+
+def white_variance(measured: Sequence[Tensor], forecasts: Sequence[Tensor]) -> Tensor:
+    """The variance ``(d,)`` of white noise in stretches ``(..., T, d)``: the mean square error of a perfect forecast.
+
+    High differences cancel a smooth signal and keep the noise. A fast signal passes for noise, but cancels in the
+    errors of forecasts that follow it, so the smaller of the two figures counts, and never more than the errors
+    themselves. NaN cells are left out. The result is NaN where too few samples are in a row.
+    """
+    errors = [samples - forecast for samples, forecast in zip(measured, forecasts, strict=True)]
+    rough = torch.fmin(_roughness(measured), _roughness(errors))
+    missed = torch.cat([error.flatten(0, -2) for error in errors]).square().nanmean(0)
+    return torch.where(missed < rough, missed, rough)
+
+
+def _roughness(stretches: Sequence[Tensor]) -> Tensor:
+    squares = torch.cat([stretch.diff(DIFFERENCE_ORDER, dim=-2).flatten(0, -2) for stretch in stretches]).square()
+    variance = squares.nanmean(0) / math.comb(2 * DIFFERENCE_ORDER, DIFFERENCE_ORDER)
+    return torch.where((~squares.isnan()).sum(0) >= LEAST_DIFFERENCES, variance, math.nan)
