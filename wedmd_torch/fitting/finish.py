@@ -4,18 +4,19 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
 from ..data.record import Record
 from ..dictionaries import MonomialDictionary, PolynomialDictionary
 from ..estimation.factors import WeakRows
 from ..forecasters.amplitudes import ZERO_RATE
 from ..forecasters.fitted import RETAINED_VALUES, Fitted
-from ..forecasters.flow import StateTracker
 from ..spectra.principal import with_principal
 from ..spectra.spectrum import Spectrum
 from ..spectra.trust import speed_notes
 from .candidate import Candidate
 from .diagnosis.pilot import Units
-from .refinement import refined_drift
+from .sparse.drift import is_readable, orbit_drift, sparse_drift
 
 
 def retained(record: Record, units: Units, span: int) -> Record:
@@ -26,9 +27,21 @@ def retained(record: Record, units: Units, span: int) -> Record:
 
 
 def finish(
-    candidate: Candidate, factor: WeakRows, record: Record, units: Units, truncated: bool, tolerance: float
+    candidate: Candidate,
+    factor: WeakRows,
+    record: Record,
+    units: Units,
+    truncated: bool,
+    tolerance: float,
+    *,
+    start: Tensor | None = None,
+    sparse: bool = True,
 ) -> Fitted:
-    """Solve ``factor``, then filter and refine on the retained ``record``."""
+    """Solve ``factor``, then filter and refine on the retained ``record``.
+
+    With ``sparse``, a polynomial drift of the channels loses the terms that the data cannot tell from zero. ``start``
+    is a first guess of that drift, if one better than the weak form's is known.
+    """
     lift, windows, count = candidate.lift, candidate.windows, int(factor.count)
     operator = candidate.solved(factor, record, tolerance).trimmed()
     if operator.basis.shape[1] == 0:
@@ -38,20 +51,28 @@ def finish(
             else "the dictionary is zero on these samples"
         )
         raise ValueError(f"There is nothing to fit: {cause}.")
-    scatter = None
+    readable = sparse and is_readable(lift, windows, units)
+    start = operator.drift if start is None else start
+    found = None
     if candidate.refined and not candidate.settings.forecaster.selects_modes:
-        tracker = StateTracker.of(lift, operator.repeated(1), candidate.settings, windows, record, count)
-        refined = refined_drift(tracker, record)
-        if refined is not None:
-            operator, scatter = operator.with_drift(refined.drift, lift), refined.scatter
+        found = orbit_drift(lift, windows, record, units, start, candidate.settings.memory)
+    if found is None and readable:
+        found = sparse_drift(candidate, operator, factor, record, units, start)
+    if found is not None:
+        operator = operator.with_drift(found.drift, lift)
     # Under the user's dictionary, the generator stays as the weak form gave it.
     if candidate.settings.forecaster.uses_drift and units.channels.encoder is not None:
         operator = with_principal(record, lift, windows, operator)
     spectrum = Spectrum.of(operator.generator, windows)
     kept = candidate.kept_modes(spectrum, operator, record)
-    eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, record)
+    eigenvalues = spectrum.eigenvalues
+    if not (found and found.is_exact and lift.is_affine):
+        eigenvalues = candidate.final_eigenvalues(eigenvalues, kept, record)
     if eigenvalues is not spectrum.eigenvalues:
         operator = spectrum.imposed(operator, eigenvalues, windows)
+        if readable and lift.is_affine:
+            # The terms are 1, z_n, …, z_1.
+            operator = replace(operator, drift=operator.coefficients[:, 1:].flip(-1))
         order = Spectrum.order(eigenvalues)
         spectrum, kept = Spectrum(eigenvalues[order], spectrum.vectors[:, order]), kept[order]
     settings = candidate.settings
@@ -71,7 +92,7 @@ def finish(
         record,
         count,
         truncated,
-        scatter,
+        found.scatter if found else None,
     )
     return replace(fitted, stored=candidate.settings.forecaster.store(fitted))
 

@@ -13,18 +13,21 @@ from ..data.embedding import Embedding
 from ..dictionaries import PolynomialDictionary
 from ..estimation.lift import Lift, map_regressors
 from ..forecasters.engine import Engine
+from ..weak import Windows
 
 # Terms below this share of the largest one, over the range of the data, are rounding error.
 NEGLIGIBLE = 1e-6
 
+Lags = list[tuple[int, int]]
+
 
 class _Variable:
-    """A working channel as ``gain * shown + shift``. One far from zero is shown about its mean."""
+    """A working channel as ``gain * shown + shift``. One far from zero may be ``centred`` on its mean."""
 
-    def __init__(self, name: str, center: float, scale: float, scaled: bool) -> None:
+    def __init__(self, name: str, center: float, scale: float, scaled: bool, centred: bool) -> None:
         origin = (
             float(f"{center:.{max(1, 3 + int(math.log10(abs(center) / scale)))}g}")
-            if scaled and abs(center) > 5 * scale
+            if scaled and centred and abs(center) > 5 * scale
             else 0.0
         )
         self.text = f"({name} {'-' if origin > 0 else '+'} {abs(origin):.15g})" if origin else name
@@ -45,20 +48,16 @@ def equations(engine: Engine, names: list[str], input_names: list[str]) -> list[
     flow = engine.continuous_drift if lift.span == 1 else None
     w = lift.of(fitted.record.longest.cut(0, fitted.record.longest.offset + lift.span)).w
     inputs = fitted.record.longest.inputs.shape[1]
-    lags = _lags(lift.embedding, channels.size), _lags(lift.input_embedding, inputs) if inputs else []
-    if lags[0] is None or lags[1] is None or channels.principal or (lift.span > 1 and not fitted.windows.is_discrete):
+    lags = sample_lags(lift, fitted.windows, channels, inputs)
+    if lags is None:
         raise ValueError(
             "This model works in delay coordinates or principal components, so it has no equations in the "
             "channels. Fit few channels with delays=0 to get them."
         )
-    ahead = [(channel, 1) for channel in range(inputs * lift.ahead)]
-    variables = _variables(channels, names, lags[0], flow is None)
-    if fitted.input_channels is not None:
-        variables += _variables(fitted.input_channels, input_names, lags[1] + ahead, flow is None)
-    exponents, change = _regressors(lift, dictionary, w)
+    exponents, change = monomials_of(lift, dictionary, w)
     rates = change @ (fitted.operator.drift if flow is None else flow)
     if flow is not None:
-        if ahead:
+        if inputs and lift.ahead:
             # The input of a flow is one variable, at whichever end of a step it was sampled.
             exponents = [(*row[: -2 * inputs], *map(add, row[-2 * inputs :], row[-inputs:])) for row in exponents]
         columns, mark = channels.decode_change(rates), "'"
@@ -68,11 +67,25 @@ def equations(engine: Engine, names: list[str], input_names: list[str]) -> list[
         steps[dictionary.linear_terms, range(dictionary.state_dim)] += 1
         columns, mark = channels.decode_change(steps[:, current]), "[k+1]"
         columns[0] += channels.decode(steps.new_zeros(channels.size))
-    shown = variables[: len(exponents[0])]
-    return [f"{name}{mark} = {_polynomial(c, exponents, shown)}" for name, c in zip(names, columns.T, strict=True)]
+    versions = []
+    for centred in (True, False):
+        variables = _variables(channels, names, lags[0], flow is None, centred)
+        if fitted.input_channels is not None:
+            variables += _variables(fitted.input_channels, input_names, lags[1], flow is None, centred)
+        versions.append([_polynomial(c, exponents, variables[: len(exponents[0])]) for c in columns.T])
+    shortest = min(versions, key=lambda sums: sum(map(len, sums)))
+    return [f"{name}{mark} = {_text(terms)}" for name, terms in zip(names, shortest, strict=True)]
 
 
-def _lags(embedding: Embedding, channels: int) -> list[tuple[int, int]] | None:
+def sample_lags(lift: Lift, windows: Windows, channels: Channels, inputs: int) -> tuple[Lags, Lags] | None:
+    """The working channel and the lag of each state and each input term. None where those are mixtures."""
+    states, driving = _lags(lift.embedding, channels.size), _lags(lift.input_embedding, inputs) if inputs else []
+    if states is None or driving is None or channels.principal or (lift.span > 1 and not windows.is_discrete):
+        return None
+    return states, driving + [(channel, 1) for channel in range(inputs * lift.ahead)]
+
+
+def _lags(embedding: Embedding, channels: int) -> Lags | None:
     """The channel and the lag of each coordinate, if each is one sample."""
     places = [(channel, tap + 1 - embedding.taps) for tap in range(embedding.taps) for channel in range(channels)]
     projection = embedding.projection
@@ -81,7 +94,7 @@ def _lags(embedding: Embedding, channels: int) -> list[tuple[int, int]] | None:
     return places if projection is None else [places[place] for place in projection.argmax(0).tolist()]
 
 
-def _regressors(lift: Lift, dictionary: PolynomialDictionary, w: Tensor) -> tuple[list[tuple[int, ...]], Tensor]:
+def monomials_of(lift: Lift, dictionary: PolynomialDictionary, w: Tensor) -> tuple[list[tuple[int, ...]], Tensor]:
     """The powers of the states and the input terms in each monomial, and the regressors as sums of those."""
     count = w.shape[-1]
     if lift.coupling == "joint":
@@ -94,18 +107,21 @@ def _regressors(lift: Lift, dictionary: PolynomialDictionary, w: Tensor) -> tupl
     return exponents, map_regressors(change, torch.diag(w.new_ones(len(exponents))), lift.bilinear)
 
 
-def _variables(channels: Channels, names: list[str], lags: list[tuple[int, int]], indexed: bool) -> list[_Variable]:
+def _variables(channels: Channels, names: list[str], lags: Lags, indexed: bool, centred: bool) -> list[_Variable]:
     scaled = channels.encoder is not None
     chosen = range(len(names)) if channels.encoder is None else channels.encoder.abs().argmax(0).tolist()
     found = []
     for working, lag in lags:
         i = chosen[working]
         name = names[i] + (f"[k{lag:+d}]" if lag else "[k]") * indexed
-        found.append(_Variable(name, float(channels.center[i]), float(channels.scale[i]), scaled))
+        found.append(_Variable(name, float(channels.center[i]), float(channels.scale[i]), scaled, centred))
     return found
 
 
-def _polynomial(coefficients: Tensor, exponents: list[tuple[int, ...]], variables: list[_Variable]) -> str:
+def _polynomial(
+    coefficients: Tensor, exponents: list[tuple[int, ...]], variables: list[_Variable]
+) -> list[tuple[float, list[str]]]:
+    """The coefficient and the factors of each term that is more than rounding error."""
     total: dict[tuple[int, ...], float] = defaultdict(float)
     for coefficient, powers in zip(coefficients.tolist(), exponents, strict=True):
         factors = [list(enumerate(variable.power(k))) for variable, k in zip(variables, powers, strict=True)]
@@ -115,9 +131,16 @@ def _polynomial(coefficients: Tensor, exponents: list[tuple[int, ...]], variable
         powers: abs(value) * math.prod(variable.size**k for variable, k in zip(variables, powers, strict=True))
         for powers, value in total.items()
     }
-    text = ""
-    for powers in sorted(total, key=lambda powers: (sum(powers), [-k for k in powers])):
-        if sizes[powers] > NEGLIGIBLE * max(sizes.values()):
-            words = [v.text if k == 1 else f"{v.text}^{k}" for v, k in zip(variables, powers, strict=True) if k]
-            text += f" {'-' if total[powers] < 0 else '+'} " + " ".join([f"{abs(total[powers]):.5g}", *words])
+    # Far from zero, terms cancel: what counts is their size beside the sum.
+    whole = float(coefficients.abs().amax()) if any(variable.shift for variable in variables) else math.inf
+    least = NEGLIGIBLE * min(whole, max(sizes.values()))
+    return [
+        (total[powers], [v.text if k == 1 else f"{v.text}^{k}" for v, k in zip(variables, powers, strict=True) if k])
+        for powers in sorted(total, key=lambda powers: (sum(powers), [-k for k in powers]))
+        if sizes[powers] > least
+    ]
+
+
+def _text(terms: list[tuple[float, list[str]]]) -> str:
+    text = "".join(f" {'-' if c < 0 else '+'} " + " ".join([f"{abs(c):.5g}", *words]) for c, words in terms)
     return ("-" + text[3:] if text.startswith(" -") else text[3:]) or "0"
