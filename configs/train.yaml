@@ -5,6 +5,7 @@ defaults:
   - system: van_der_pol
   - u: null
   - dictionary: encoder
+  - dynamics: linear
   - loss: forecast
   - optimizer: adamw
   - trainer: default
@@ -44,7 +45,7 @@ weak:
 # The final fit. A null takes the value that training used.
 refit:
   include_validation: false
-  forecaster: linear
+  forecaster: null
   estimator: null
   support: null
   overlap: null

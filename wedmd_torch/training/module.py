@@ -2,25 +2,25 @@
 
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor, nn
 
 from ..data.checks import all_finite, fraction, one_of, positive
 from ..estimation.pooling import pooled_sum
-from ..fitting.fit import fit
 from ..model.model import KoopmanModel
 from ..weak.windows import FORMS, HOLDS, Windows
 from . import refit
 from .batches import Stretches, replayed, sampled, unpacked
 from .data import TrajectoryDataModule
-from .dynamics import LatentDynamics, LinearDynamics
-from .modules import adapt, evaluating, fingerprint, from_recipe, recipe, uncompiled
-from .objective import Objective, Solution, WeakBatch
+from .dynamics import built, described
+from .modules import adapt, evaluating, fingerprint, from_recipe, peek, recipe, uncompiled
+from .objective import Solution, WeakBatch
+from .optimizers import METHODS, configured
 from .pictures import log_pictures
 from .rollouts import COUPLINGS
 from .survey import Plan, Survey, check_length, check_step, loader_step
@@ -30,11 +30,13 @@ _FORMAT_KEY = "wedmd_checkpoint_format"
 # What lets a checkpoint work without its data. Those of the first release lack it.
 _STATE_KEY = "wedmd_module"
 _PICTURES_PER_RUN = 4
+# Rollouts may grow to the horizon over this share of a training, and over these many steps at most.
+_RAMP_SHARE, _RAMP_STEPS = 1 / 3, 1000
 _SCALES = ("scale", "input_center", "input_scale")
 
 
 class KoopmanModule(LightningModule):
-    """Learn a dictionary in which the dynamics are linear.
+    """Learn a dictionary in which the dynamics are linear, or of another simple kind.
 
     Train it on a :class:`TrajectoryDataModule` or, given ``dt``, on any loader or data module whose batches are
     stretches ``(B, T, ...)``, or ``{"y": ..., "u": ...}`` with control inputs ``(B, T, m)``.
@@ -53,12 +55,15 @@ class KoopmanModule(LightningModule):
         ridge: As for ``solve_generator``, during training.
         horizon: How far the forecast term looks, in time units. By default 90 % of a stretch.
         residual, reconstruction, forecast, stability: The weights of the loss terms.
-        learning_rate, weight_decay: Of AdamW. Gradients are clipped to norm 1 unless the trainer sets a value.
+        learning_rate, weight_decay: Of the optimiser. Gradients are clipped to norm 1 unless the trainer sets a value.
         schedule: ``"cosine"`` falls to zero at the trainer's last step; ``"constant"`` does not. Both warm up.
         dt: The sampling step of a loader's batches.
         form: ``"continuous"``, or ``"discrete"``, which is exact for maps and held inputs.
         hold: How inputs go between samples, as for ``fit``. ``"auto"`` tells it from the data.
         coupling: Whether an input is ``"additive"``, or multiplies every observable (``"bilinear"``).
+        dynamics: How the latent state moves: ``"linear"``, ``"amplitude"`` or ``"nonlinear"``; or a mapping of that
+            ``"kind"`` and its options, such as ``{"kind": "amplitude", "pairs": 1}``.
+        method: The optimiser: ``"adamw"``, or ``"soap"``, which fits small networks far more precisely.
     """
 
     scale: Tensor
@@ -87,21 +92,23 @@ class KoopmanModule(LightningModule):
         form: str = "continuous",
         hold: str = "auto",
         coupling: str = "additive",
+        dynamics: str | Mapping[str, Any] = "linear",
+        method: str = "adamw",
     ) -> None:
         super().__init__()
         if not isinstance(dictionary, nn.Module):
             raise TypeError(f"dictionary must be a torch.nn.Module, got {dictionary!r}.")
         weights = {"residual": residual, "reconstruction": reconstruction, "forecast": forecast}
-        self._weights = {k: positive(k, v, zero=True) for k, v in {**weights, "stability": stability}.items()}
-        if not any(self._weights[name] for name in weights):
+        weights = {name: positive(name, value, zero=True) for name, value in weights.items()}
+        if not any(weights.values()):
             raise ValueError("At least one of the weights residual, reconstruction and forecast must be above 0.")
         durations = {"support": support, "instrument": instrument, "horizon": horizon, "dt": dt}
-        amounts = {"gap": gap, "ridge": ridge, "weight_decay": weight_decay}
+        amounts = {"gap": gap, "ridge": ridge, "weight_decay": weight_decay, "stability": stability}
         # The checks also turn NumPy scalars into plain values, which alone a checkpoint may hold.
         self.save_hyperparameters(
             {name: None if value is None else positive(name, value) for name, value in durations.items()}
             | {name: positive(name, value, zero=True) for name, value in amounts.items()}
-            | self._weights
+            | weights
             | {
                 "overlap": fraction("overlap", overlap),
                 "estimator": str(one_of("estimator", estimator, ("least_squares", "causal"))),
@@ -110,10 +117,12 @@ class KoopmanModule(LightningModule):
                 "form": str(one_of("form", form, FORMS)),
                 "hold": str(one_of("hold", hold, ("auto", *HOLDS))),
                 "coupling": str(one_of("coupling", coupling, COUPLINGS)),
+                "dynamics": described(dynamics),
+                "method": str(one_of("method", method, METHODS)),
             }
         )
-        self.dictionary = dictionary
-        self.learns = any(parameter.requires_grad for parameter in dictionary.parameters())
+        self.dictionary, self.dynamics = dictionary, built(self.hparams["dynamics"])
+        self.learns = self.dynamics.learns or any(parameter.requires_grad for parameter in dictionary.parameters())
         # Optimisers, DDP and checkpoint callbacks all need a parameter, even when nothing is learned.
         self._idle = None if self.learns else nn.Parameter(torch.zeros(()))
         for name in _SCALES:
@@ -143,10 +152,8 @@ class KoopmanModule(LightningModule):
         the training data, and gradients take it as fixed.
         """
         stretches = self._stretches(y if u is None else {"y": y, "u": u})
-        objective, solution = self.objective, self._solution()
-        samples = torch.arange(stretches.y.shape[1], device=self.scale.device)
-        path = objective.dynamics.advance(solution.L, objective.lift(stretches.y[:, 0]), stretches.u, samples)
-        return objective.decoder_of(solution)(path).reshape(*path.shape[:2], *stretches.shape)
+        path = self.objective.free_run(stretches.y, stretches.u, self._solution())
+        return path.reshape(*path.shape[:2], *stretches.shape)
 
     def losses(self, y: Any) -> dict[str, Tensor]:
         """The terms of a batch, ``(B, T, ...)`` or ``{"y": ..., "u": ...}``, and their sum ``"loss"``.
@@ -183,13 +190,17 @@ class KoopmanModule(LightningModule):
             batches: The most to read from a loader. By default all or, if it has no length, 1,000.
             device: Where to fit. By default where the trainer trained.
             **choices: Keywords of ``fit``. By default the windows, the estimator and the input terms are those of
-                training, and the forecaster is ``"linear"``.
+                training, and the forecaster is that of the dynamics.
         """
         device = torch.device(device or (self.device if self._trainer is None else self.trainer.strategy.root_device))
         if isinstance(data, TrajectoryDataModule):
             if batches is not None:
                 raise ValueError("batches is for a loader, but a TrajectoryDataModule is fitted whole. Leave it out.")
-            survey = self._surveyed(data)
+            survey, held_out = self._surveyed(data), data.validation_record
+            if self.dynamics.needs_plan:
+                if self._plan is None:
+                    self._begin(survey)
+                survey.reference.check_widths(len(self.scale), len(self.input_scale))
             choices = self._refit_choices(survey.windows(self.hparams), survey.inputs, data.delays, choices)
             excerpt = refit.of_trajectories(data, include_validation, choices, device)
             if data.delays and self._decodes_delays and hasattr(self.dictionary, "decode"):
@@ -197,17 +208,20 @@ class KoopmanModule(LightningModule):
                     self._begin(survey)
                 excerpt = refit.with_better_way_back(excerpt, *self._solution().errors.tolist())
         else:
-            looked_at = data
+            looked_at, held_out = data, None
             if self._plan is None and isinstance(data, Iterator):
                 reference, data = replayed(data)
                 looked_at = [{"y": reference.y, "u": reference.u}]
             loaders = refit.loaders_of(data, include_validation)
-            plan = self._plan or self._surveyed(looked_at).plan(self.dictionary, self.hparams, self.scale.dtype)
+            if self._plan is None and self.dynamics.needs_plan:
+                self._begin(self._surveyed(looked_at))
+            plan = self._plan or self._planned(self._surveyed(looked_at))
             excerpt = refit.of_loaders(loaders, loader_step(self.hparams), batches, device)
             first = excerpt.record.segments[0]
             Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
             choices = self._refit_choices(plan.windows, len(plan.input_scale), 0, choices)
-        return fit(excerpt, dictionary=uncompiled(self.dictionary), **choices)
+        final = refit.Refit(excerpt, held_out, choices)
+        return self.dynamics.model(uncompiled(self.dictionary), final, self._plan, self.hparams)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
@@ -216,7 +230,7 @@ class KoopmanModule(LightningModule):
         passes_on = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in taken.values())
         needed = taken["dictionary"].default is inspect.Parameter.empty if "dictionary" in taken else passes_on
         if needed and "dictionary" not in kwargs:
-            kwargs["dictionary"] = from_recipe(_peek(checkpoint_path).get(_STATE_KEY, {}).get("dictionary"))
+            kwargs["dictionary"] = from_recipe(peek(checkpoint_path).get(_STATE_KEY, {}).get("dictionary"))
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def setup(self, stage: str) -> None:
@@ -278,6 +292,7 @@ class KoopmanModule(LightningModule):
         self._log_forecast_error("test")
 
     def on_train_start(self) -> None:
+        self.objective.ramp = min(_RAMP_SHARE * self._steps(), _RAMP_STEPS)
         self._finite = True
 
     def on_train_epoch_end(self) -> None:
@@ -287,17 +302,8 @@ class KoopmanModule(LightningModule):
         self._solution()  # A copy of the module has no samples to solve it from.
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
-            self.hparams["learning_rate"],
-            betas=(0.9, 0.99),
-            weight_decay=self.hparams["weight_decay"],
-            foreach=True,
-        )
-        steps = self.trainer.estimated_stepping_batches if self.hparams["schedule"] == "cosine" else -1
-        last = steps if steps > 0 else math.inf
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate_factor(step, last))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return configured(trained, self.hparams, self._steps() if self.hparams["schedule"] == "cosine" else math.inf)
 
     def configure_gradient_clipping(
         self,
@@ -356,27 +362,30 @@ class KoopmanModule(LightningModule):
         loader = data.train_dataloader() if isinstance(data, LightningDataModule) else data
         return Survey.of_sample(sampled(loader), self.hparams)
 
+    def _planned(self, survey: Survey) -> Plan:
+        plan = survey.plan(self.dictionary, self.hparams, self.scale.dtype, self.dynamics.has_constant)
+        return plan if self.hparams["horizon"] else replace(plan, horizon=self.dynamics.usual_horizon(plan))
+
     def _begin(self, survey: Survey) -> None:
-        self._follow(survey.plan(self.dictionary, self.hparams, self.scale.dtype))
+        plan = self._planned(survey)
+        self.dynamics.prepare(uncompiled(self.dictionary), survey.reference.y, plan)
+        self.dynamics.to(self.scale.dtype).to(self.device)
+        self._follow(plan)
         self._reference = survey.reference
 
     def _follow(self, plan: Plan) -> None:
         decode = getattr(self.dictionary, "decode", None) if self._decodes_delays or not plan.delays else None
-        dynamics = self._dynamics(plan.windows, len(plan.input_scale) // (plan.delays + 1))
-        settings = plan.windows, plan.horizon, self._weights, self.hparams["ridge"], plan.delays
-        self.objective = Objective(self.dictionary, decode, dynamics, *settings)
+        self.objective = self.dynamics.objective(self.dictionary, decode, plan, self.hparams)
         self._plan, self._solved = plan, None
         for name in _SCALES:
             setattr(self, name, getattr(plan, name).to(self.scale.dtype).to(self.device))
 
-    def _dynamics(self, windows: Windows, inputs: int) -> LatentDynamics:
-        return LinearDynamics(windows, inputs, self.hparams["coupling"])
+    def _steps(self) -> float:
+        steps = self.trainer.estimated_stepping_batches
+        return steps if steps > 0 else math.inf
 
     def _refit_choices(self, windows: Windows, inputs: int, delays: int, given: dict[str, Any]) -> dict[str, Any]:
-        estimator = given.get("estimator", self.hparams["estimator"])
-        return (
-            refit.window_choices(windows, delays, estimator) | self._dynamics(windows, inputs).refit_choices() | given
-        )
+        return refit.trained_choices(windows, inputs, delays, {**self.hparams, **given}) | given
 
     def _stretches(self, batch: Any) -> Stretches:
         """``batch`` in the module's dtype and on its device, with its inputs normalised."""
@@ -393,7 +402,7 @@ class KoopmanModule(LightningModule):
         """That of the training data for the present weights. It is solved again only when those have changed."""
         # A tensor first made during validation must still serve a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
-            weights = fingerprint(self.dictionary)
+            weights = fingerprint(self.dictionary, self.dynamics)
             # Without samples to solve from, a change of dtype must not count as a change.
             tolerance = 1e-6 * weights[..., -1:] * (self._reference is None)
             if self._solved is None or not bool(((self._solved[0] - weights).abs() <= tolerance).all()):
@@ -440,7 +449,8 @@ class KoopmanModule(LightningModule):
         assert self._plan is not None
         states = self.objective.means(stretches.like(self.scale).y).flatten(0, 1)
         states = states[:: max(1, len(states) // 2000)]
-        spectrum, lifted = self.objective.dynamics.rates(self._solution().L), self.objective.lift(states)
+        values, vectors, lifted = self.objective.rates(self._solution().L, states)
+        spectrum = values, vectors
         names = None if self._plan.delays else self._plan.names
         log_pictures(self.loggers, self.global_step, spectrum, states, lifted, times, forecast, measured, names)
 
@@ -468,19 +478,3 @@ class KoopmanModule(LightningModule):
         epochs = self.trainer.max_epochs or -1
         every = -(-epochs // _PICTURES_PER_RUN) if epochs > 0 else 10
         return self.current_epoch == 0 or (epochs - 1 - self.current_epoch) % every == 0
-
-
-def _rate_factor(step: int, steps: float) -> float:
-    warmup = min(30, 1 + steps / 10)
-    return min((step + 1) / warmup, 0.5 + 0.5 * math.cos(math.pi * min(step / steps, 1)))
-
-
-def _peek(source: Any) -> dict[str, Any]:
-    """The plain content of the checkpoint at a path, or in a file that is then rewound."""
-    if not hasattr(source, "read"):
-        with get_filesystem(source).open(str(source), "rb") as file:
-            return _peek(file)
-    start = source.tell()
-    checkpoint: dict[str, Any] = torch.load(source, map_location="cpu", weights_only=True)
-    source.seek(start)
-    return checkpoint

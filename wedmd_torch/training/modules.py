@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import Tensor, nn
 
 from ..dictionaries.encoder import EncoderDictionary
@@ -31,9 +32,10 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = mode
 
 
-def fingerprint(module: nn.Module) -> Tensor:
-    """Two sums for each weight and buffer, on the CPU. They tell whether ``module`` has changed."""
-    tensors = [x.detach().cpu().double() for x in (*module.parameters(), *module.buffers()) if x.is_floating_point()]
+def fingerprint(*modules: nn.Module) -> Tensor:
+    """Two sums for each weight and buffer, on the CPU. They tell whether the ``modules`` have changed."""
+    held = (x for module in modules for x in (*module.parameters(), *module.buffers()))
+    tensors = [x.detach().cpu().double() for x in held if x.is_floating_point()]
     return torch.tensor([[float(x.sum()), float(x.norm())] for x in tensors], dtype=torch.float64, device="cpu")
 
 
@@ -63,3 +65,14 @@ def adapt(weights: dict[str, Tensor], module: nn.Module, trained: bool) -> None:
         # Weights that were learned without a normalisation must never be given one.
         if trained and isinstance(part, EncoderDictionary) and f"{name}.normalized" in weights:
             weights[f"{name}.normalized"] = torch.tensor(True)
+
+
+def peek(source: Any) -> dict[str, Any]:
+    """The plain content of the checkpoint at a path, or in a file that is then rewound."""
+    if not hasattr(source, "read"):
+        with get_filesystem(source).open(str(source), "rb") as file:
+            return peek(file)
+    start = source.tell()
+    checkpoint: dict[str, Any] = torch.load(source, map_location="cpu", weights_only=True)
+    source.seek(start)
+    return checkpoint

@@ -1,9 +1,9 @@
 """Training data as ``fit`` takes them for the final fit: a piece at a time, and never copied whole."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -20,13 +20,23 @@ from .data import MIN_STRETCH, TrajectoryDataModule
 MOST_BATCHES = 1000
 
 
-def window_choices(windows: Windows, delays: int, estimator: str) -> dict[str, Any]:
-    """The keywords of ``fit`` that give these ``windows``, under ``estimator``."""
+class Refit(NamedTuple):
+    """The ``data`` of a final fit, the ``held_out`` ones if they are at hand, and the keywords of ``fit``."""
+
+    data: Excerpt
+    held_out: Record | None
+    choices: dict[str, Any]
+
+
+def trained_choices(windows: Windows, inputs: int, delays: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of ``fit`` that give these ``windows``, and the estimator and the input terms of ``settings``."""
+    estimator = settings["estimator"]
     choices = {"support": windows.support, "overlap": windows.overlap, "estimator": estimator, "delays": delays}
     if windows.instrument and estimator == "causal":
         # fit adds the span of the delays to the gap by itself.
         choices |= {"instrument": windows.instrument * windows.dt, "gap": (windows.gap - delays) * windows.dt}
-    return choices
+    choices |= {"form": "discrete"} if windows.is_discrete else {}
+    return choices | ({"hold": windows.hold, "coupling": settings["coupling"]} if inputs else {})
 
 
 def of_trajectories(

@@ -34,17 +34,29 @@ class Plan:
 
     Attributes:
         horizon: How far the forecast term looks, in windows.
+        samples: The length of a stretch.
         scale: ``(d,)``, the spread of each column of a batch.
         input_center, input_scale: ``(m,)``, which normalise the inputs of a batch.
     """
 
     windows: Windows
     horizon: int
+    samples: int
     delays: int
     names: list[str] | None
     scale: Tensor
     input_center: Tensor
     input_scale: Tensor
+
+    @property
+    def inputs(self) -> int:
+        """The number of control inputs, not counting their delays."""
+        return len(self.input_scale) // (self.delays + 1)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a step depends on the input at its end too."""
+        return self.windows.is_discrete and self.windows.hold != "zero"
 
     def plain(self) -> dict[str, Any]:
         """As tensors and plain values."""
@@ -107,8 +119,11 @@ class Survey:
         check_length(windows, samples)
         return windows
 
-    def plan(self, dictionary: nn.Module, settings: Settings, dtype: torch.dtype) -> Plan:
-        """Settle the training, and normalise every ``EncoderDictionary`` in ``dictionary`` that is not yet."""
+    def plan(self, dictionary: nn.Module, settings: Settings, dtype: torch.dtype, constant: bool = False) -> Plan:
+        """Settle the training, and normalise every ``EncoderDictionary`` in ``dictionary`` that is not yet.
+
+        With ``constant``, the regressors hold one whether or not the dictionary does.
+        """
         windows, (y, u, _) = self.windows(settings), self.reference
         mean, scale = channel_statistics(y, self.per_channel)
         center, spread = channel_statistics(u, True) if self.inputs else (mean[:0], scale[:0])
@@ -120,12 +135,11 @@ class Survey:
                 )
         dictionary = uncompiled(dictionary)
         self._normalize(dictionary)
-        if self.inputs and settings["coupling"] == "additive":
-            states = y.flatten(0, 1)[:: max(1, y.shape[:2].numel() // _PROBED_STATES)]
+        if self.inputs and settings["coupling"] == "additive" and not constant:
             # As in fit: without a constant among the observables, the mean of an input has nowhere to go.
-            center = center * holds_a_constant(working_copy(dictionary, y.device), states)
+            center = center * holds_a_constant(working_copy(dictionary, y.device), probed(y))
         horizon = _horizon(windows, y.shape[1], settings["horizon"])
-        return Plan(windows, horizon, self.delays, self.names, scale, center, spread)
+        return Plan(windows, horizon, y.shape[1], self.delays, self.names, scale, center, spread)
 
     @torch.no_grad()
     def _normalize(self, dictionary: nn.Module) -> None:
@@ -146,6 +160,11 @@ class Survey:
         finally:
             for hook in hooks:
                 hook.remove()
+
+
+def probed(y: Tensor) -> Tensor:
+    """An even selection ``(rows, d)`` of the samples of stretches ``(B, T, d)``."""
+    return y.flatten(0, 1)[:: max(1, y.shape[:2].numel() // _PROBED_STATES)]
 
 
 def loader_step(settings: Settings) -> float:

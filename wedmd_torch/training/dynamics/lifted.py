@@ -1,45 +1,22 @@
-"""Latent dynamics: which regressors go into G, and how a latent state moves."""
+"""Observables under one generator L ``(F, N)``.
+
+Throughout, w ``(..., T, m)`` are the normalised inputs, one row for each sample; m may be 0.
+"""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ..data.checks import to_double
-from ..weak.coupling import forced_terms, with_next
-from ..weak.windows import Windows
-from .losses import stability_penalty
-from .rollouts import propagate, rollout
-
-
-class LatentDynamics(Protocol):
-    """A motion that is linear in its coefficients L ``(F, N)``, so that the weak equations give them in closed form.
-
-    Throughout, w ``(..., T, m)`` are the normalised inputs, one row for each sample; m may be 0.
-    """
-
-    def equations(self, lifted: Tensor, w: Tensor) -> tuple[Tensor, ...]:
-        """G ``(B, K, F)``, D ``(B, K, N)`` and any Z of observables ``(B, T, N)``. G begins with their own columns."""
-
-    def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor) -> Tensor:
-        """From ``starts`` ``(..., N)`` at the first row of w to ``(..., S, N)`` at its rows ``samples`` ``(S,)``."""
-
-    def first_mean(self, L: Tensor, starts: Tensor, w: Tensor) -> Tensor:
-        """The mean ``(..., N)`` over the first window of the motion from ``starts``."""
-
-    def growth(self, L: Tensor, duration: float) -> Tensor:
-        """The stability term, for forecasts of that ``duration``."""
-
-    def rates(self, L: Tensor) -> tuple[Tensor, Tensor]:
-        """Eigenvalues per unit time and their vectors, to be drawn."""
-
-    def refit_choices(self) -> dict[str, Any]:
-        """The keywords with which ``fit`` makes a model that moves alike."""
+from ...data.checks import to_double
+from ...weak.coupling import forced_terms, with_next
+from ...weak.windows import Windows
+from ..losses import stability_penalty
+from ..rollouts import propagate, rollout
 
 
 @dataclass(frozen=True)
-class LinearDynamics:
+class LiftedMotion:
     """One generator, in the form of ``windows``, and so many ``inputs`` (not counting delays) under ``coupling``."""
 
     windows: Windows
@@ -47,6 +24,7 @@ class LinearDynamics:
     coupling: str
 
     def equations(self, lifted: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+        """G ``(B, K, F)``, D ``(B, K, N)`` and any Z of observables ``(B, T, N)``. G begins with their own columns."""
         windows, bilinear = self.windows, self.coupling == "bilinear"
         G, D, *past = windows.integrate(lifted)
         if not self.inputs:
@@ -59,26 +37,21 @@ class LinearDynamics:
         return torch.cat([G, pushed], -1), D, *past
 
     def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor) -> Tensor:
+        """From ``starts`` ``(..., N)`` at the first row of w to ``(..., S, N)`` at its rows ``samples`` ``(S,)``."""
         if self._is_exponential:
             return propagate(starts, L, to_double(samples) * self.windows.dt)
         return self._path(L, starts, w)[..., samples, :]
 
     def first_mean(self, L: Tensor, starts: Tensor, w: Tensor) -> Tensor:
+        """The mean ``(..., N)`` over the first window of the motion from ``starts``."""
         windows = self.windows
         if self._is_exponential:
             return propagate(starts, L, L.new_full((1,), (windows.lead + windows.half_width) * windows.dt))[..., 0, :]
         return windows.integrate(self._path(L, starts, w[..., : windows.width, :]))[0][..., 0, :] / windows.mass
 
     def growth(self, L: Tensor, duration: float) -> Tensor:
+        """The stability term, for forecasts of that ``duration``."""
         return stability_penalty(L, duration, step=self.windows.dt if self.windows.is_discrete else None)
-
-    def rates(self, L: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eig(L[: L.shape[1]].cpu().double())
-        return self.windows.to_rates(values), vectors
-
-    def refit_choices(self) -> dict[str, Any]:
-        choices = {"forecaster": "linear"} | ({"form": "discrete"} if self.windows.is_discrete else {})
-        return choices | ({"hold": self.windows.hold, "coupling": self.coupling} if self.inputs else {})
 
     @property
     def _is_exponential(self) -> bool:

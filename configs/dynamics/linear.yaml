@@ -1,0 +1,2 @@
+# One generator. For spectra and control.
+kind: linear

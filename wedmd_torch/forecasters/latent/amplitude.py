@@ -1,0 +1,143 @@
+"""``amplitude``: eigenvalues that depend on each mode's own amplitude, after Lusch, Kutz and Brunton (2018).
+
+A pair of latents is a complex z with z′ = z Σ_j b_j ρ^j, where ρ = |z|² / (4 + |z|²) lies in [0, 1). A single latent
+does the same with real b. So no rate is unbounded, and the free motion never blows up in finite time.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ...data.checks import count, positive
+from ...weak.windows import Windows
+from .forecaster import Latent
+from .motion import Motion, Shapes
+
+# The squared amplitude at which ρ is ½.
+KNEE = 4.0
+LEVELS, PHASES = 9, 16
+
+
+class AmplitudeMotion(Motion):
+    """The first latents form ``pairs`` (by default all that can), and the rates are polynomials of ``degree`` in ρ.
+
+    Attributes:
+        shared: ``(n, n)``, with ``x² @ shared`` the squared amplitude of the mode of each latent.
+        turn: ``(n, n)``, with ``x @ turn`` each pair times i, and zero for the other latents.
+    """
+
+    shapes: ClassVar[Shapes] = {
+        **Motion.shapes,
+        "shared": ("latents", "latents"),
+        "turn": ("latents", "latents"),
+        "powers": ("powers",),
+    }
+    shared: Tensor
+    turn: Tensor
+    powers: Tensor
+
+    def __init__(self, pairs: int | None = None, degree: int = 4, ridge: float = 1e-8) -> None:
+        super().__init__()
+        self.pairs = None if pairs is None else count("pairs", pairs)
+        self.degree, self.ridge = count("degree", degree), positive("ridge", ridge, zero=True)
+
+    def standardisation(self, values: Tensor) -> tuple[float, Tensor]:
+        return 0.0, values.square().mean().sqrt()
+
+    def first_tensors(self, size: int, inputs: int, generator: torch.Generator) -> dict[str, Tensor]:
+        pairs = size // 2 if self.pairs is None else self.pairs
+        if 2 * pairs > size:
+            raise ValueError(
+                f"pairs={pairs} needs {2 * pairs} latents, but the dictionary has {size}. Use fewer pairs."
+            )
+        identity = torch.eye(size, dtype=torch.float64, device="cpu")
+        upper = identity[:, 0 : 2 * pairs : 2] @ identity[1 : 2 * pairs : 2]
+        powers = torch.arange(self.degree + 1, dtype=torch.float64, device="cpu")
+        return {"shared": identity + upper + upper.T, "turn": upper - upper.T, "powers": powers}
+
+    def terms(self, x: Tensor, w: Tensor) -> Tensor:
+        own = (self._powers(self._rho(x)) * x[..., None, :]).flatten(-2)
+        # The inputs have lost their mean, and the constant gives it back.
+        return torch.cat([own, x.new_ones(*x.shape[:-1], 1), *self.pushes(x, w)], -1) if w.shape[-1] else own
+
+    def shrunk(self, terms: int) -> slice:
+        return slice(len(self.shared), len(self.shared) * len(self.powers))
+
+    def pattern(self, terms: int) -> Tensor:
+        size, own = len(self.shared), len(self.shared) * len(self.powers)
+        # A pair's first latent stands for its growth, and its second for its turning.
+        second = (self.turn.sum(0) > 0)[:, None, None]
+        modes = self.shared[:, :, None] * torch.where(second, self.turn, torch.diag(self.shared.diagonal()))
+        free = torch.diag(self.shared.new_ones(terms * size))[own * size :].unflatten(1, (terms, size))
+        placed = [torch.nn.functional.pad(modes, (0, 0, row, terms - size - row)) for row in range(0, own, size)]
+        return torch.cat([*placed, free])
+
+    def far_generator(self, L: Tensor) -> Tensor:
+        return self._blocks(L).sum(0)
+
+    def sizes(self, x: Tensor) -> Tensor:
+        return x.square() @ self.shared / self.shared.sum(0)
+
+    def is_stepped(self, windows: Windows, inputs: int) -> bool:
+        return windows.is_discrete or inputs > 0
+
+    def path(self, L: Tensor, x: Tensor, w: Tensor, samples: Sequence[int], windows: Windows) -> Tensor:
+        """A free flow is followed by the midpoint rule in the logarithm of the amplitude: exact at constant rates."""
+        if self.is_stepped(windows, w.shape[-1]):
+            return super().path(L, x, w, samples, windows)
+        growth, turning = self._rates(L)
+        longest, steps, reached = max(1, windows.steps // 4), list[float](), []
+        for before, after in pairwise([0, *samples]):
+            parts = -(-(after - before) // longest)
+            steps += [(after - before) * windows.dt / parts for _ in range(parts)]
+            reached.append(len(steps))
+        level = first = (x.square() @ self.shared / KNEE + 1e-20).log()
+        changes = [x.new_zeros(*x.shape[:-1], len(self.powers), x.shape[-1])]
+        for step in steps:
+            middle = level.add((self._powers(level.sigmoid()) * growth).sum(-2), alpha=step)
+            changes.append(changes[-1].add(self._powers(middle.sigmoid()), alpha=step))
+            level = first.add((changes[-1] * growth).sum(-2), alpha=2)
+        integrals = torch.stack([changes[number] for number in reached], -3)
+        gain, angle = (integrals * growth).sum(-2).clamp_max(10).exp(), (integrals * turning).sum(-2)
+        return gain * (x[..., None, :] * angle.cos() + (x @ self.turn)[..., None, :] * angle.sin())
+
+    def eigenvalues(self, L: Tensor, x: Tensor) -> Tensor:
+        growth, turning = ((self._powers(self._rho(x)) * part).sum(-2) for part in self._rates(L))
+        return torch.complex(growth, turning.abs() * self.turn.sum(1))
+
+    def orbits(self, x: Tensor) -> Tensor:
+        leads = (self.turn.sum(1) >= 0).nonzero().flatten()
+        amplitudes = (x.square() @ self.shared).sqrt()[:, leads]
+        levels = amplitudes.quantile(torch.linspace(0.02, 0.98, LEVELS, dtype=x.dtype, device=x.device), 0).T
+        angles = torch.arange(PHASES, dtype=x.dtype, device=x.device)[:, None] * (2 * math.pi / PHASES)
+        axes, turned = torch.diag(self.shared.diagonal())[leads, None], self.turn[leads, None]
+        single = (turned == 0).all(-1, keepdim=True)
+        # A single latent has only a sign for a phase, and may be seen with just one.
+        circles = torch.where(single, axes * x.mean(0).sgn(), axes * angles.cos() + turned * angles.sin())
+        return levels[:, :, None, None] * circles[:, None]
+
+    def _rho(self, x: Tensor) -> Tensor:
+        squares = x.square() @ self.shared
+        return squares / (KNEE + squares)
+
+    def _powers(self, rho: Tensor) -> Tensor:
+        return rho[..., None, :] ** self.powers[:, None]
+
+    def _blocks(self, L: Tensor) -> Tensor:
+        return L[: len(self.powers) * L.shape[1]].unflatten(0, (len(self.powers), -1))
+
+    def _rates(self, L: Tensor) -> tuple[Tensor, Tensor]:
+        """The real and the imaginary parts ``(powers, n)`` of b, for the mode of each latent."""
+        blocks = self._blocks(L)
+        return blocks.diagonal(dim1=1, dim2=2), (blocks * self.turn).sum(1)
+
+
+class Amplitude(Latent):
+    """For continuous spectra: oscillations whose frequency and damping change with their size."""
+
+    name = "amplitude"
+    moves = AmplitudeMotion

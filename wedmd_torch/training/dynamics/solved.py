@@ -1,0 +1,143 @@
+"""The final fit of a motion: its coefficients from all data, a piece at a time, and the model that they make."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby, islice, pairwise
+
+import torch
+from torch import Tensor
+
+from ...data.arguments import Excerpt
+from ...data.record import Record, Segment
+from ...estimation.jackknife import LEAST_STRETCHES, STRETCHES
+from ...forecasters.base import Forecaster, Request
+from ...forecasters.fitted import ErrorProfile, Fitted, Settings
+from ...forecasters.latent.forecaster import Latent, LatentLift
+from ...forecasters.latent.motion import Motion
+from ...forecasters.latent.spectrum import reported
+from ...model.model import KoopmanModel
+from ..refit import Refit
+from ..survey import Plan
+from .equations import solved, weak_equations
+
+PIECE_VALUES = 1 << 20
+PROFILE_ORIGINS = 16
+
+
+@torch.no_grad()
+def latent_model(
+    linear: KoopmanModel, kind: type[Latent], motion: Motion, refit: Refit, plan: Plan, ridge: float
+) -> KoopmanModel:
+    """The model ``linear`` of the same dictionary, with ``motion`` in place of its forecaster."""
+    fitted, about, (data, held_out, _) = linear._fitted, linear._about(), refit
+    gain, shift = _input_map(fitted, plan)
+    stored = {name: getattr(motion, name).detach() for name in motion.shapes}
+    stored |= {"input_gain": gain, "input_shift": shift}
+    stored |= _solution(LatentLift.around(fitted.lift, motion, gain, shift), fitted, data, ridge)
+    # With delays, the encoder has learned to start a forecast from its window alone.
+    duration = plan.horizon * plan.windows.stride * plan.windows.dt
+    memory = max(2 * fitted.windows.support, duration / 4) * (fitted.lift.span == 1)
+    fitted = replace(fitted, settings=Settings(kind, memory, process_noise=True), stored=stored)
+    forecaster = kind.of(fitted)
+    assert isinstance(forecaster, Latent)
+    record = fitted.record if held_out is None else held_out
+    fitted = replace(fitted, error_profile=_profile(forecaster, record, held_out is not None, plan.samples))
+    about.summary["choices"] |= {"forecaster": kind.name, "memory": memory}
+    about.summary["latent_spectrum"], notes = reported(forecaster.flow)
+    about.summary["notes"] += notes
+    return KoopmanModel(fitted, about, data.device)
+
+
+def _input_map(fitted: Fitted, plan: Plan) -> tuple[Tensor, Tensor]:
+    """The gain and the shift that take the model's input terms to those of the training."""
+    channels, like = fitted.input_channels, fitted.channels.center
+    if channels is None:
+        return like.new_zeros(0, 0), like.new_zeros(0)
+    center, scale = (
+        torch.cat([part, part[len(part) - plan.inputs * plan.looks_ahead :]]).to(like.device).double()
+        for part in (plan.input_center, plan.input_scale)
+    )
+    taps = len(center) // plan.inputs
+    gain = channels.decode_change(torch.diag(like.new_ones(taps * channels.size)).unflatten(1, (taps, -1)))
+    return gain.flatten(1) / scale, (channels.decode(like.new_zeros(taps, channels.size)).flatten() - center) / scale
+
+
+def _working(fitted: Fitted, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    v = fitted.channels.encode(y)
+    return v, v[..., :0] if fitted.input_channels is None else fitted.input_channels.encode(u)
+
+
+def _solution(lift: LatentLift, fitted: Fitted, data: Excerpt, ridge: float) -> dict[str, Tensor]:
+    """The drift with its jackknife draws and its residual, and a linear readout."""
+    windows, motion, size = fitted.windows, lift.motion, len(lift.motion.decoding)
+    zero = lift.shift.new_zeros(())
+    moments, reading, power, pieces = zero, zero, zero, 0
+    for y, u in _pieces(fitted, data):
+        v, x, w = lift.signals(*_working(fitted, y, u))
+        G, *others = weak_equations(motion, windows, x, lift.inputs(x, w)[1])
+        rows = torch.cat([G, *others], -1)
+        # Each piece goes whole to one stretch of the jackknife, since overlapping windows are correlated.
+        stretch = (pieces + torch.arange(len(rows), device=rows.device)) % STRETCHES
+        products = rows.mT @ rows
+        moments = moments + products.new_zeros(STRETCHES, *products.shape[1:]).index_add(0, stretch, products)
+        latents = torch.nn.functional.pad(G[..., :size] / windows.mass, (0, 1), value=1.0).flatten(0, 1)
+        means = windows.integrate(v)[0].flatten(0, 1) / windows.mass
+        reading, power = reading + latents.T @ torch.cat([latents, means], 1), power + means.square().sum(0)
+        pieces += len(rows)
+    terms, count, total, parts = G.shape[-1], reading[size, size], moments.sum(0), min(pieces, STRETCHES)
+    drift = solved(motion, total, terms, ridge)
+    draws = solved(motion, total - moments[:parts], terms, ridge)
+    scatter = (draws - draws.mean(0)) * (parts - 1) ** 0.5
+    misfit = torch.cat([drift, torch.diag(drift.new_ones(size))])
+    readout = torch.linalg.pinv(reading[:, : size + 1], hermitian=True) @ reading[:, size + 1 :]
+    return {
+        "drift": drift,
+        "scatter": scatter if parts >= LEAST_STRETCHES else torch.full_like(scatter, torch.nan),
+        "residual": misfit.T @ total[: terms + size, : terms + size] @ misfit / count,
+        "readout": readout,
+        "readout_residual": (power - (readout * reading[:, size + 1 :]).sum(0)).clamp_min(0) / count,
+    }
+
+
+def _pieces(fitted: Fitted, data: Excerpt) -> Iterator[tuple[Tensor, Tensor]]:
+    """Batches of samples and inputs ``(B, T, ·)`` that hold each window once."""
+    windows, span, segments = fitted.windows, fitted.lift.span, fitted.record.segments
+    kept = sum(windows.count(len(segment) - span + 1) for segment in segments)
+    room = max(1, PIECE_VALUES // max(64, span * len(fitted.channels.center)))
+    most = max(1, min(kept // LEAST_STRETCHES // 2, max(room, 4 * windows.width) // windows.stride))
+
+    def cut(segment: Segment) -> Iterator[Segment]:
+        count = windows.count(len(segment) - span + 1)
+        for first in range(0, count, most):
+            start = segment.offset + first * windows.stride
+            yield segment.cut(start, start + (min(most, count - first) - 1) * windows.stride + windows.width + span - 1)
+
+    for length, alike in groupby((p for group in data.groups() for segment in group for p in cut(segment)), len):
+        while batch := list(islice(alike, max(1, min(256, room // length)))):
+            yield torch.stack([part.values for part in batch]), torch.stack([part.inputs for part in batch])
+
+
+def _profile(forecaster: Forecaster, record: Record, raw: bool, samples: int) -> ErrorProfile | None:
+    """The errors of forecasts within ``record``, up to so many ``samples`` ahead. ``raw`` is in the user's units."""
+    fitted, longest = forecaster.fitted, len(record.longest)
+    known = fitted.lift.span + min(fitted.windows.steps, longest // 8) * (fitted.lift.span == 1)
+    if (steps := min(samples, 3 * (longest - known) // 4)) < 1:
+        return None
+    segments = [segment for segment in record.segments if len(segment) >= known + steps]
+    segments = segments[:: -(-len(segments) // PROFILE_ORIGINS)]
+    leads, count = torch.arange(1, steps + 1, device=fitted.kept.device), PROFILE_ORIGINS // len(segments)
+    squares = []
+    for segment in segments:
+        for stop in {known + (len(segment) - known - steps) * number // max(count - 1, 1) for number in range(count)}:
+            part = segment.cut(segment.offset + stop - known, segment.offset + stop + steps)
+            if raw:
+                values, inputs = _working(fitted, part.values, part.inputs)
+                part = replace(part, values=values, inputs=inputs)
+            squares.append(
+                (forecaster.along(Request.within(part, part.offset + known, leads)) - part.values[known:]) ** 2
+            )
+    errors = torch.stack(squares).nan_to_num(torch.inf).minimum(100 * fitted.channels.scale.square()).mean(0)
+    edges = sorted({round(steps * share) for share in (0, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1)})
+    bins = [slice(low, high) for low, high in pairwise(edges)]
+    times = torch.stack([leads[part].double().mean() for part in bins]) * record.dt
+    return ErrorProfile(times, torch.stack([errors[part].mean(0) for part in bins]).cummax(0).values)
