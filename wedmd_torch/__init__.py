@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from . import plots as plots
     from .data.checks import FitWarning
     from .dictionaries import (
+        ConvolutionalDictionary,
         EncoderDictionary,
         HermiteDictionary,
         LegendreDictionary,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from .weak import WeakKoopmanLayer
 
 __all__ = [
+    "ConvolutionalDictionary",
     "EncoderDictionary",
     "FitWarning",
     "HermiteDictionary",

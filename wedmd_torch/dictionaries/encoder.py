@@ -1,5 +1,6 @@
 """A learned dictionary: an encoder with its decoder."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,13 +9,16 @@ import torch
 from torch import Tensor, nn
 
 _ACTIVATIONS = {"elu": nn.ELU, "gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+# An axis of a sample that is no longer than this counts colours or physical quantities, and not points in space.
+MOST_COMPONENTS = 4
 
 
 class EncoderDictionary(nn.Module):
     """Observables ``[1, x, encoder(x)]`` of the normalised state, and a decoder back to the state.
 
     Args:
-        state_dim: The number d of channels.
+        state_dim: The number d of channels, or the shape of one sample. With a shape, states may come in it or flat,
+            and your own ``encoder`` and ``decoder`` take and give ``(n, *shape)`` in place of ``(n, d)``.
         latent_dim: The number of learned observables.
         hidden: The widths of the default encoder's hidden layers.
         decoder_hidden: The same for the default decoder. By default ``hidden`` reversed; empty is linear.
@@ -27,6 +31,7 @@ class EncoderDictionary(nn.Module):
 
     Attributes:
         size: The number N of observables.
+        state_shape: ``(d,)``, or the shape that was given.
         mean: ``(d,)``, subtracted from the state. See :meth:`normalize_to`.
         scale: ``(d,)``, by which the state is then divided.
     """
@@ -37,7 +42,7 @@ class EncoderDictionary(nn.Module):
 
     def __init__(
         self,
-        state_dim: int,
+        state_dim: int | Sequence[int],
         latent_dim: int,
         hidden: Sequence[int] = (64, 64),
         *,
@@ -51,16 +56,10 @@ class EncoderDictionary(nn.Module):
         super().__init__()
         hidden = list(hidden)
         decoder_hidden = hidden[::-1] if decoder_hidden is None else list(decoder_hidden)
-        for name, sizes in [
-            ("state_dim", [state_dim]),
-            ("latent_dim", [latent_dim]),
-            ("hidden", hidden),
-            ("decoder_hidden", decoder_hidden),
-        ]:
-            if not all(isinstance(size, int) and size >= 1 for size in sizes):
-                raise ValueError(f"{name} takes whole numbers of at least 1, got {sizes}.")
-        if activation not in _ACTIVATIONS:
-            raise ValueError(f"activation must be one of {', '.join(_ACTIVATIONS)}; got {activation!r}.")
+        self.state_shape = tuple(state_dim or [0]) if isinstance(state_dim, Sequence) else (state_dim,)
+        check_sizes(state_dim=self.state_shape, latent_dim=[latent_dim], hidden=hidden, decoder_hidden=decoder_hidden)
+        activation_of(activation)
+        state_dim = math.prod(self.state_shape)
         self.state_dim, self.latent_dim = state_dim, latent_dim
         self.include_state, self.include_constant = bool(include_state), bool(include_constant)
         code_dim = latent_dim + state_dim * self.include_state
@@ -68,8 +67,10 @@ class EncoderDictionary(nn.Module):
         self._layers = None
         if encoder is None and decoder is None:
             self._layers = {"hidden": hidden, "decoder_hidden": decoder_hidden, "activation": activation}
-        self.encoder = _mlp([state_dim, *hidden, latent_dim], activation) if encoder is None else encoder
-        self.decoder = _mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
+        self._takes = (state_dim,) if encoder is None else self.state_shape
+        self._gives = (state_dim,) if decoder is None else self.state_shape
+        self.encoder = mlp([state_dim, *hidden, latent_dim], activation) if encoder is None else encoder
+        self.decoder = mlp([code_dim, *decoder_hidden, state_dim], activation) if decoder is None else decoder
         if decoder is None and include_state and not decoder_hidden:
             # A linear decoder can read the state out exactly, so it starts there.
             weight, bias = self.decoder.parameters()
@@ -80,25 +81,27 @@ class EncoderDictionary(nn.Module):
         self.register_buffer("normalized", torch.tensor(False))
 
     @torch.no_grad()
-    def normalize_to(self, samples: Tensor, per_channel: bool = True) -> None:
+    def normalize_to(self, samples: Tensor, per_channel: bool = True, shape: Sequence[int] = ()) -> None:
         """Take ``mean`` and ``scale`` from ``samples`` ``(..., d)``. They are saved with the weights.
 
-        Without ``per_channel`` all channels share one scale, which suits pixels and arrays of like sensors.
+        Without ``per_channel`` all channels share one scale, which suits arrays of like sensors. So do the points of
+        an image or a field, if the dictionary knows its shape or is told it as ``shape``.
         """
-        self._check_width("states", samples, self.state_dim)
-        mean, scale = channel_statistics(samples, per_channel)
+        known = len(self.state_shape) > 1 or math.prod(shape) != self.state_dim
+        mean, scale = channel_statistics(self._flat(samples), per_channel, self.state_shape if known else shape)
         self.mean.copy_(mean)
         self.scale.copy_(scale)
         self.normalized.fill_(True)
 
     def forward(self, x: Tensor) -> Tensor:
         """Lift states ``(..., d)`` to observables ``(..., N)``, in the dtype of the weights."""
-        self._check_width("states", x, self.state_dim)
+        x = self._flat(x)
         state = ((x - self.mean) / self.scale).to(self.mean.dtype).reshape(-1, self.state_dim)
-        latent = self.encoder(state)
+        given = state.reshape(len(state), *self._takes)
+        latent = self.encoder(given)
         if latent.shape != (len(state), self.latent_dim):
             raise ValueError(
-                f"The encoder must map {tuple(state.shape)} to ({len(state)}, latent_dim={self.latent_dim}), "
+                f"The encoder must map {tuple(given.shape)} to ({len(state)}, latent_dim={self.latent_dim}), "
                 f"but it returned {tuple(latent.shape)}."
             )
         constant = [torch.ones_like(state[:, :1])] if self.include_constant else []
@@ -110,24 +113,40 @@ class EncoderDictionary(nn.Module):
         self._check_width("observables", observables, self.size)
         code = observables.reshape(-1, self.size)[:, int(self.include_constant) :].to(self.mean.dtype)
         state = self.decoder(code)
-        if state.shape != (len(code), self.state_dim):
+        if state.shape != (len(code), *self._gives):
             raise ValueError(
-                f"The decoder must map {tuple(code.shape)} to ({len(code)}, state_dim={self.state_dim}), "
+                f"The decoder must map {tuple(code.shape)} to ({len(code)}, state_dim={self._stated(self._gives)}), "
                 f"but it returned {tuple(state.shape)}."
             )
-        return (state * self.scale + self.mean).reshape(*observables.shape[:-1], self.state_dim)
+        return (state.flatten(1) * self.scale + self.mean).reshape(*observables.shape[:-1], self.state_dim)
 
     def config(self) -> dict[str, Any] | None:
         """Return the constructor's keywords, or ``None`` if the encoder or the decoder is your own."""
         if self._layers is None:
             return None
         return {
-            "state_dim": self.state_dim,
+            "state_dim": self._stated(self.state_shape),
             "latent_dim": self.latent_dim,
             "include_state": self.include_state,
             "include_constant": self.include_constant,
             **self._layers,
         }
+
+    def _flat(self, x: Tensor) -> Tensor:
+        axes = len(self.state_shape)
+        if x.shape[-axes:] == self.state_shape:
+            return x.flatten(-axes)
+        if axes > 1 and x.shape[-1:] != (self.state_dim,):
+            raise ValueError(
+                f"This {type(self).__name__} takes states that end in the shape {self.state_shape}, or flat ones "
+                f"(..., {self.state_dim}); got {tuple(x.shape)}. With delays, a state is delays + 1 samples."
+            )
+        self._check_width("states", x, self.state_dim)
+        return x
+
+    @staticmethod
+    def _stated(shape: tuple[int, ...]) -> int | list[int]:
+        return list(shape) if len(shape) > 1 else shape[0]
 
     @staticmethod
     def _check_width(name: str, values: Tensor, width: int) -> None:
@@ -135,19 +154,44 @@ class EncoderDictionary(nn.Module):
             raise ValueError(f"This EncoderDictionary takes {name} shaped (..., {width}), got {tuple(values.shape)}.")
 
 
-def channel_statistics(samples: Tensor, per_channel: bool) -> tuple[Tensor, Tensor]:
-    """The mean and the spread ``(d,)`` of ``samples`` ``(..., d)``. A constant channel has spread 1."""
+def spatial_axes(shape: Sequence[int]) -> list[int]:
+    """The axes of a sample's ``shape`` that count points in space."""
+    return [axis for axis, size in enumerate(shape) if size > MOST_COMPONENTS]
+
+
+def channel_statistics(samples: Tensor, per_channel: bool, shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
+    """The mean and the spread ``(d,)`` of ``samples`` ``(..., d)``. A constant channel has spread 1.
+
+    If a sample is a field of that ``shape``, its points share their spread: one that holds only noise stays small.
+    """
     samples = samples.reshape(-1, samples.shape[-1])
     if len(samples) < 2 or not samples.isfinite().all():
         raise ValueError("Normalisation needs at least two samples, all of them finite.")
     variance, mean = torch.var_mean(samples, 0)
+    if len(shape) > 1 and (space := spatial_axes(shape)):
+        variance = variance.reshape(*shape).mean(space, keepdim=True).expand(*shape).flatten()
     scale = (variance if per_channel else variance.mean().expand_as(mean)).sqrt()
     varies = scale > 10 * torch.finfo(samples.dtype).eps * mean.abs()
     return mean, torch.where(varies, scale, 1.0)
 
 
-def _mlp(widths: list[int], activation: str) -> nn.Sequential:
+def check_sizes(**named: Sequence[Any]) -> None:
+    """Raise unless each argument holds only whole numbers of at least 1."""
+    for name, sizes in named.items():
+        if not all(isinstance(size, int) and size >= 1 for size in sizes):
+            raise ValueError(f"{name} takes whole numbers of at least 1, got {list(sizes)}.")
+
+
+def activation_of(name: str) -> nn.Module:
+    """A new activation layer."""
+    if name not in _ACTIVATIONS:
+        raise ValueError(f"activation must be one of {', '.join(_ACTIVATIONS)}; got {name!r}.")
+    return _ACTIVATIONS[name]()
+
+
+def mlp(widths: list[int], activation: str) -> nn.Sequential:
+    """Linear layers of these ``widths``, with activations between them."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
-        layers += [nn.Linear(inputs, outputs), _ACTIVATIONS[activation]()]
+        layers += [nn.Linear(inputs, outputs), activation_of(activation)]
     return nn.Sequential(*layers[:-1])

@@ -7,7 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...dictionaries import EncoderDictionary, HermiteDictionary, LegendreDictionary, MonomialDictionary, RBFDictionary
+from ...dictionaries import (
+    ConvolutionalDictionary,
+    EncoderDictionary,
+    HermiteDictionary,
+    LegendreDictionary,
+    MonomialDictionary,
+    RBFDictionary,
+)
+from ...dictionaries.reduced import ReducedDictionary, reduced
 from .schema import FormatError
 
 PREFIX = "dictionary."
@@ -17,7 +25,10 @@ DICTIONARIES: dict[str, Any] = {
     "hermite": HermiteDictionary,
     "rbf": RBFDictionary,
     "encoder": EncoderDictionary,
+    "convolutional": ConvolutionalDictionary,
 }
+# A reduced dictionary is stored as the one inside it, and this. No module's own tensor begins with a dot.
+_BASIS = ".basis"
 
 
 def working_copy(dictionary: nn.Module, device: torch.device) -> nn.Module:
@@ -35,8 +46,11 @@ def kind_and_config(dictionary: Any) -> tuple[str | None, dict[str, Any] | None]
 
 def described(dictionary: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The header's fields on ``dictionary``, and its tensors. A keyword that is one of those is not repeated."""
+    reduction = {}
+    if isinstance(dictionary, ReducedDictionary):
+        reduction, dictionary = {_BASIS: dictionary.basis}, dictionary.inner
     kind, config = kind_and_config(dictionary)
-    weights = dictionary.state_dict()
+    weights = dictionary.state_dict() | reduction
     for key, value in weights.items():
         if not isinstance(value, Tensor):
             raise TypeError(f"The dictionary's state {key!r} is not a tensor, so it cannot be saved.")
@@ -49,6 +63,11 @@ def rebuilt(fields: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module
     """The dictionary of ``states`` coordinates that was ``described``, or a copy of the one ``given``."""
     kind = fields[f"{PREFIX}kind"]
     weights = {key.removeprefix(PREFIX): value for key, value in tensors.items()}
+    if (basis := weights.pop(_BASIS, None)) is not None:
+        if basis.ndim != 2 or basis.dtype != torch.float64 or not basis.numel() or states % len(basis):
+            raise FormatError("the dictionary's basis must take the states to whole samples")
+        inner = given.inner if isinstance(given, ReducedDictionary) else given
+        return reduced(rebuilt(fields, weights, inner, states // len(basis) * basis.shape[1]), basis).eval()
     if kind not in (*DICTIONARIES, "user"):
         raise FormatError(f"dictionary.kind must be one of {', '.join(DICTIONARIES)} or user")
     if given is not None:
