@@ -92,6 +92,7 @@ def _add_reader_flags(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the worksheet, by name or number")
     add("--skip-rows", type=int, metavar="N", help="ignore the first N lines")
+    add("--sample-shape", metavar="H,W", help="the shape of one image or field")
     add("--sort-times", action="store_true", default=None, help="sort by time, and average repeated times")
 
 

@@ -19,7 +19,17 @@ from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
 
 # What settled the fitted file, and may be needed again for a file from the same source.
-_REMEMBERED = ("time", "trajectory", "date_order", "decimal", "missing", "encoding", "sheet", "sort_times")
+_REMEMBERED = (
+    "time",
+    "trajectory",
+    "date_order",
+    "decimal",
+    "missing",
+    "encoding",
+    "sheet",
+    "sort_times",
+    "sample_shape",
+)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     name = path.resolve().parent.name if path.name == outputs.MODEL_FILE else path.stem
     folder = outputs.choose_folder(arguments.out, f"{name}-forecast", outputs.FORECAST_FILES, arguments.overwrite)
     outputs.protect([*(arguments.history or []), arguments.future], folder, outputs.FORECAST_FILES)
-    model = wk.load(path, device=double_device(future.checked_device(arguments.device)))
+    model = wk.load(path, device=double_device(future.checked_device(arguments.device)))._in_channels()
     clock, choices = outputs.clock_of(model), future.reader_choices(arguments)
     if choices and not (arguments.history or arguments.future):
         raise ValueError(f"--{next(iter(choices)).replace('_', '-')} needs --history.")

@@ -42,8 +42,8 @@ def _job(settings: Settings, number: int | None) -> None:
         settings["u"] = build("u", with_functions(settings["u"], "function"), systems.Signal)
     with terminal.collected_warnings():
         run = systems.simulate(system, **settings)
-    values = run.values.reshape(-1, *run.values.shape[-2:]).numpy()
-    names = channel_names(system, values.shape[-1])
+    values = (run.values if run.escaped.ndim else run.values[None]).numpy()
+    names = channel_names(system, values[0, 0].size)
     inputs = values[..., :0] if run.inputs is None else run.inputs.reshape(*values.shape[:2], -1).numpy()
     input_names = [f"u{number + 1}" for number in range(inputs.shape[-1])]
     _write(path, run.times.numpy(), values, names, inputs, input_names)
@@ -63,7 +63,10 @@ def _write(
                 forced: Settings = {"u": inputs, "input_names": np.array(input_names)} if input_names else {}
                 np.savez(file, t=times, y=values, names=np.array(names), **forced)
             else:
-                table = pd.DataFrame(np.concatenate(np.dstack([values, inputs])), columns=names + input_names)
+                table = pd.DataFrame(
+                    np.concatenate(np.dstack([values.reshape(*inputs.shape[:2], -1), inputs])),
+                    columns=names + input_names,
+                )
                 table.insert(0, "time", np.tile([f"{time:.15g}" for time in times], len(values)))
                 if len(values) > 1:
                     table["trajectory"] = np.arange(len(values)).repeat(len(times))

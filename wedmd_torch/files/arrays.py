@@ -31,6 +31,7 @@ def array_table(tree: dict[str, Any], options: Options) -> Table:
     trials = split_trials(tree, chosen, notes)
     variables = trials[0]
     untimed = options.dt is not None or is_none(options.time)
+    shapes = {name: shape for trial in trials for name, shape in _flatten_fields(trial, options.shape, notes).items()}
     laid = [_blocks(trial, chosen, untimed, notes) for trial in trials]
     main, _, first = laid[0]
     for number, (_, _, blocks) in enumerate(laid, 1):
@@ -48,6 +49,8 @@ def array_table(tree: dict[str, Any], options: Options) -> Table:
     for name in used:
         parts = [blocks[name] for _, _, blocks in laid]
         columns += _columns(name, short, parts[0] if len(parts) == 1 else np.concatenate(parts), variables)
+        for column in columns[-first[name].shape[1] :] * (name in shapes):
+            column.field = shapes[name]
     if left_out := [name for name in paths if name not in used and leaf(name) not in ("dt", *_RATE_NAMES, *_HEADINGS)]:
         notes.append(f"Left out the variables that are no series of {lengths[0]:,} samples: {shortened(left_out)}.")
     labels = [Column(_TRAJECTORY, "number", np.repeat(np.arange(1, len(lengths) + 1), lengths))] * (len(lengths) > 1)
@@ -70,6 +73,32 @@ def array_column(name: str, cells: np.ndarray, unit: str = "", group: str = "") 
         return Column(name, "date" if cells.dtype.kind == "M" else "clock", cells, unit, group)
     texts = list(map(_text, cells.tolist()))
     return Column(name, column_kind(texts), texts, unit, group)
+
+
+def _flatten_fields(variables: Variables, given: tuple[int, ...], notes: list[str]) -> dict[str, tuple[int, ...]]:
+    """Give each array of images or fields one axis for their points, and return the shapes that they had."""
+    times = {
+        array.squeeze().shape[-1] for name, array in variables.items() if leaf(name) in TIME_NAMES and array.size > 1
+    }
+    shapes = {}
+    for name, array in variables.items():
+        if "@" in name or array.ndim < 3:
+            continue
+        if len(given) > 1 and array.shape[-len(given) :] == given and 1 <= array.ndim - len(given) <= 2:
+            leading = array.ndim - len(given)
+        elif array.shape[0] in times and (array.ndim > 3 or array.shape[1] not in times):
+            leading = 1
+        elif array.ndim > 3 and array.shape[1] in times:
+            leading = 2
+        else:
+            continue
+        shapes[name], kind = array.shape[leading:], "trajectories of " * (leading - 1)
+        notes.append(
+            f"{name!r} is shaped {array.shape}, and was read as {kind}a field with one channel for each point."
+        )
+        # With its axis of trajectories, a short film is not taken for a table whose time runs along the rows.
+        variables[name] = array.reshape(*(1, *array.shape[:leading])[-2:], -1)
+    return shapes
 
 
 def _text(cell: Any) -> str:
@@ -156,7 +185,7 @@ def _find_size(name: str, series: Variables, times: np.ndarray | None, notes: li
     if len(shape) > 2:
         raise ValueError(
             f"{name!r} is shaped {shape}. Save it as (samples, channels), or as (trajectories, samples, channels), "
-            "or as a field (samples, ...) beside its times t."
+            "or as a field (samples, ...) beside its times t. Or give the shape of one image with --sample-shape."
         )
     if times is not None and times.ndim == 2 and times.shape == shape:
         # MATLAB keeps a trajectory in each column.

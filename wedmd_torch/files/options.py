@@ -43,6 +43,7 @@ class Options:
         sheet: The worksheet, by name or number.
         skip_rows: Lines to ignore at the top.
         sort_times: Sort the rows by time, and average those that share one.
+        sample_shape: The shape of one image or field, such as ``(24, 32)`` or ``"24,32"``.
     """
 
     time: Choice = None
@@ -59,6 +60,7 @@ class Options:
     skip_rows: int = 0
     sort_times: bool = False
     keep_codes: bool = False
+    sample_shape: str | Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None and not 0 < self.dt < math.inf:
@@ -78,6 +80,15 @@ class Options:
                 b"a".decode(codecs.lookup(self.encoding).name, errors="ignore")
             except LookupError:
                 raise ValueError(f"--encoding {self.encoding!r} is unknown. Try utf-8 or cp1252.") from None
+        if self.sample_shape is not None and not self.shape:
+            raise ValueError(f"--sample-shape must be whole sizes, such as 24,32, not {self.sample_shape!r}.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``sample_shape`` as numbers; empty if there is none."""
+        given = self.sample_shape
+        words = [str(size).strip() for size in (given if isinstance(given, list | tuple) else str(given).split(","))]
+        return tuple(map(int, words)) if all(word.isdecimal() and int(word) > 0 for word in words) else ()
 
     @property
     def spellings(self) -> set[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ class Recording:
         clock: The meaning of the times.
         timed: False if neither the file nor the user gave times, so that the rows were merely counted.
         notes: What the reader understood and decided, in sentences for the user.
+        sample_shape: That of one image or field, if the channels are its points, row by row; else None.
     """
 
     times: list[np.ndarray]
@@ -49,6 +51,7 @@ class Recording:
     clock: Clock
     timed: bool
     notes: list[str]
+    sample_shape: tuple[int, ...] | None = None
 
     def describe(self) -> str:
         """Say what was read: the extent, the columns and the notes, one to a line."""
@@ -134,7 +137,16 @@ def read_recording(
         clock=clock,
         timed=all(content.timed for content in contents),
         notes=[note if len(names) == len(files) else f"{shortened(names, 3)}: {note}" for note, names in notes.items()],
+        sample_shape=_sample_shape(first, options),
     )
+
+
+def _sample_shape(content: Content, options: Options) -> tuple[int, ...] | None:
+    shape, width = options.shape or content.channels[0].field, len(content.channels)
+    if options.shape and math.prod(shape) != width:
+        raise ValueError(f"--sample-shape {shape} has {math.prod(shape):,} points, but there are {width:,} channels.")
+    is_whole = math.prod(shape) == width and (options.shape or len({c.group for c in content.channels}) == 1)
+    return shape if len(shape) > 1 and is_whole else None
 
 
 def _align(content: Content, first: Content, first_path: Path) -> None:

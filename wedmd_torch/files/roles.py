@@ -47,7 +47,7 @@ def read_content(table: Table, options: Options, default_dt: float) -> Content:
     groups = group_rows(table, labels)
     longest = max(groups.values(), key=len)
     free = [column for column in table.columns if column not in (*channels, *inputs, labels)]
-    time, clocks = find_time(table, free, longest, options)
+    time, clocks = find_time(table, [column for column in free if not column.field], longest, options)
     roles: dict[str, list] = {
         "--time": time,
         "--columns": channels,
@@ -107,7 +107,7 @@ def _default_channels(
 ) -> tuple[list[Column], list[np.ndarray]]:
     """Take every column of measurements, and say which columns were passed over."""
     measured = [c for c in free if c.kind == "number" and c not in clocks and c not in table.optional]
-    others = [c for c in measured if not is_second_clock(c, table.numbers(c, options), stamps, rows)]
+    others = [c for c in measured if c.field or not is_second_clock(c, table.numbers(c, options), stamps, rows)]
     values = {column: table.measurements(column, options) for column in others or measured}
     counts = {column: int(np.isfinite(numbers).sum()) for column, numbers in values.items()}
     enough = max(1, _SPARSE * max(counts.values(), default=0))

@@ -26,7 +26,7 @@ class Column:
 
     ``kind`` is number, date, clock (a time of day), text, settings or empty. The columns of a 2-D array
     share its name as their ``group``. A column without a heading is called by its number, and is not ``named``.
-    ``zone`` is the offset from UTC of an array of dates.
+    ``zone`` is the offset from UTC of an array of dates. ``field`` is the shape of the image that it is a point of.
     """
 
     name: str
@@ -37,6 +37,7 @@ class Column:
     named: bool = True
     zone: str = ""
     parsed: np.ndarray | None = None
+    field: tuple[int, ...] = ()
 
     @property
     def stem(self) -> str:

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from .canvas import MODEL, array, eigenvalue_label, figure_of, panels
+from .films import FRAMES, SIZE, draw_film
 from .plane import label_plane
 from .series import MAX_CHANNELS, Series, Timelines
 
@@ -24,6 +25,13 @@ def forecast_figure(
     column = panels(None, count, size=(11, 1 + 2 * count))
     timelines.draw(column, range(count))
     return figure_of(column[0])
+
+
+def frames_figure(measured: Series | None, forecast: Series, shape: Sequence[int]) -> Figure:
+    """Draw the data and a forecast as images of that ``shape``, at a few times of the forecast."""
+    grid = panels(None, 2, FRAMES, SIZE)
+    draw_film(grid, Timelines(measured, None, forecast), tuple(shape))
+    return figure_of(grid[0])
 
 
 def spectrum_figure(eigenvalues: Any, mode_errors: Any = None, standard_errors: Any = None, kept: Any = None) -> Figure:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ..model.model import KoopmanModel
 from .canvas import figure_of, panels
 from .densities import power
+from .films import FRAMES, SIZE, draw_film
 from .plane import poles, spectrum
 from .records import carriers, timelines
 from .series import MAX_CHANNELS, Series, Timelines
@@ -40,6 +41,22 @@ def forecast(
     return figure_of(column[0])
 
 
+def frames(
+    model: KoopmanModel, ax: Any = None, *, times: Any = None, u: Any = None, trajectory: int | None = None
+) -> Figure:
+    """Draw images or fields at a few times: the record in one row, and the model's fit and forecast in another.
+
+    ``ax`` are two rows of axes. The other arguments are those of ``forecast``.
+    """
+    if not model._form.shape:
+        raise ValueError("This model's samples are vectors. Fit it with sample_shape=, or draw plots.forecast.")
+    grid = panels(ax, 2, FRAMES, SIZE)
+    if len(grid) % 2:
+        raise ValueError(f"ax must be two rows of axes, but there are {len(grid)} in all.")
+    draw_film(grid, timelines(model, times, u, None, trajectory), model._form.shape)
+    return figure_of(grid[0])
+
+
 def report(
     model: KoopmanModel,
     ax: Any = None,
@@ -51,7 +68,8 @@ def report(
 ) -> Figure:
     """Draw ``forecast``, ``spectrum`` and ``power`` on one page, with ``poles`` and ``modes`` where they tell more.
 
-    Given axes get one picture each, in that order, as far as they go; all after the third get a mode's shape.
+    Images and fields get ``frames`` too. Given axes get one picture each, in the first order, as far as they go; all
+    after the third get a mode's shape.
     """
     label = f"time ({time_unit})" if time_unit else "time"
     if ax is None:
@@ -82,12 +100,16 @@ def report_figure(
 
 
 def _page(model: KoopmanModel, lines: Timelines, time_unit: str | None, title: str) -> Figure:
-    channels = carriers(model, MAX_CHANNELS)
+    shape = model._form.shape
+    channels = carriers(model, 1 if shape else MAX_CHANNELS)
     # Two channels have no shape to speak of.
-    heights = [0.8 + 1.9 * len(channels), 4.0] + [2.6] * (len(model.names) > 2)
+    heights = [SIZE[1]] * bool(shape) + [0.8 + 1.9 * len(channels), 4.0] + [2.6] * (len(model.names) > 2)
     figure = Figure(figsize=(12, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    top, middle, *bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
+    rows = [figure.add_subfigure(grid[row]) for row in range(len(heights))]
+    if shape:
+        draw_film(list(rows.pop(0).subplots(2, FRAMES).flat), lines, shape)
+    top, middle, *bottom = rows
     window = lines.close_up(channels[0])
     views = [None, window] if window else [None]
     columns = top.subplots(len(channels), len(views), sharex="col", squeeze=False, width_ratios=[2, 1][: len(views)]).T

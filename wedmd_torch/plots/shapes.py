@@ -11,6 +11,7 @@ from ..estimation.poles import conjugate_partners
 from ..model.description import distinct_modes, standing
 from ..model.model import KoopmanModel
 from .canvas import DATA, MODEL, array, eigenvalue_label, figure_of, panels, short
+from .films import as_image
 
 COLUMNS = 4
 MOST_NAMED = 12
@@ -54,7 +55,7 @@ def _normalised(shape: np.ndarray) -> np.ndarray:
 
 def _draw_shape(axes: Axes, shape: np.ndarray, names: list[str], legend: bool) -> None:
     if shape.ndim > 1:
-        axes.imshow(shape.real.reshape(len(shape), -1), cmap="RdBu_r", vmin=-1, vmax=1)
+        axes.imshow(as_image(shape.real), cmap="RdBu_r", vmin=-1, vmax=1)
         axes.set(xticks=[], yticks=[])
         return
     places, named = np.arange(1, len(shape) + 1), len(shape) <= MOST_NAMED

@@ -41,7 +41,7 @@ class System(ABC):
         return None
 
     def observe(self, x: Tensor) -> Tensor:
-        """Return the measured channels ``(..., channels)`` of states ``(..., d)``."""
+        """Return the measured channels ``(..., channels)``, or frames ``(..., H, W)``, of states ``(..., d)``."""
         return x
 
     def draw_starts(self, count: int, generator: torch.Generator) -> Tensor:

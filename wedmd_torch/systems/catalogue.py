@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from wedmd_torch.data.checks import count
 from wedmd_torch.systems.base import System, in_double
 
 
@@ -106,6 +107,28 @@ class PendulumSensors(Pendulum):
         centers = torch.linspace(-2.1, 2.1, 8, dtype=x.dtype, device=x.device)
         angle, rate = torch.exp(-((x[..., None] - centers) ** 2) / 0.5).unbind(-2)
         return (rate[..., :, None] * angle[..., None, :]).flatten(-2)
+
+
+@dataclass
+class PendulumVideo(Pendulum):
+    """The pendulum filmed: frames ``(size, size)`` of a bright rod on black, which show θ and nothing of θ′.
+
+    The frame spans [−1, 1]², and the rod hangs from its centre to 0.8. A pixel is ``exp(−r² / 0.02)``, where r is its
+    distance from the rod.
+    """
+
+    size: int = 24
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        count("size", self.size, 2)
+
+    def observe(self, x: Tensor) -> Tensor:
+        grid = torch.linspace(-1, 1, self.size, dtype=x.dtype, device=x.device)
+        angle, down, right = x[..., 0, None, None], grid[:, None], grid
+        along = right * angle.sin() + down * angle.cos()
+        nearest = along.clamp(0, 0.8)
+        return torch.exp((nearest * (2 * along - nearest) - down**2 - right**2) / 0.02)
 
 
 @dataclass

@@ -38,7 +38,7 @@ class Simulation(_Paths):
 
     Attributes:
         times: ``(T,)``, from 0.
-        values: ``(B, T, channels)``, the measurements with their noise.
+        values: ``(B, T, channels)``, the measurements with their noise. Frames keep their shape.
         clean: The same without measurement noise.
         states: ``(B, T, d)``, the states behind them.
         escaped: ``(B,)``, true for the paths that blew up.
