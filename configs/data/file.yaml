@@ -15,6 +15,7 @@ data:
   sheet: null
   skip_rows: null
   sort_times: null
+  sample_shape: null  # of one image or field, such as [24,32], if the file does not tell
 
   validation: 0.2  # the last trajectories, or the last part of a single one
   stretch: null  # in time units; up to 512 samples

@@ -25,6 +25,12 @@ def trainer(tmp_path):
 
 
 @pytest.fixture(autouse=True)
+def no_plain_fit(monkeypatch):
+    """It would take longer than these trainings do. The tests of the verdict override this fixture."""
+    monkeypatch.setattr("wedmd_torch.training.verdict.Judge.plain_fit", lambda _: None)
+
+
+@pytest.fixture(autouse=True)
 def environment():
     """Lightning leaves its ranks and ports in the environment, where later tests would find them."""
     with mock.patch.dict(os.environ):

@@ -49,14 +49,14 @@ class Source:
         """The relative L2 error of forecasts from the clean starts, against the orbits less their mean."""
         if self.test is None:
             return None
-        orbits, delays = self.test.values[~self.test.escaped], model.delays
+        orbits, delays = self.test.values[~self.test.escaped].flatten(2), model.delays
         starts = orbits[:, : delays + 1] if delays else orbits[:, 0]
         orbits = orbits[:, delays:]
         forced: Settings = {}
         if self.test.inputs is not None:
             u = self.test.inputs[~self.test.escaped]
             forced = {"u": u[:, delays:], "history_u": u[:, :delays] if delays else None}
-        forecast = model.simulate(starts, self.test.times[: orbits.shape[1]], **forced)
+        forecast = model._in_channels().simulate(starts, self.test.times[: orbits.shape[1]], **forced)
         return float((forecast - orbits).norm() / (orbits - orbits.mean((0, 1))).norm())
 
 
@@ -85,10 +85,11 @@ def _read(choices: Settings, batching: Settings) -> Source:
         hint = " Here a flag such as --time-unit is written data.time_unit=VALUE."
         raise ValueError(f"{error}{hint * (' --' in str(error))}") from None
     terminal.section("Read", recording.describe())
-    parts = recording.values, recording.times, recording.inputs
+    shape = recording.sample_shape or (len(recording.names),)
+    parts = [values.reshape(-1, *shape) for values in recording.values], recording.times, recording.inputs
     y, t, u = (part if len(recording.values) > 1 else part[0] for part in parts)
     forced: Settings = {"u": u, "input_names": recording.input_names} if recording.input_names else {}
-    data = TrajectoryDataModule(y, t=t, names=recording.names, **forced, **batching)
+    data = TrajectoryDataModule(y, t=t, names=recording.names, sample_shape=shape, **forced, **batching)
     labels = recording.labels
     return Source(
         data,
@@ -99,14 +100,14 @@ def _read(choices: Settings, batching: Settings) -> Source:
 def _simulate(system: systems.System, simulation: Settings, batching: Settings, test_starts: int) -> Source:
     run = systems.simulate(system, **simulation, seed=batching["seed"])
     kept = ~torch.atleast_1d(run.escaped)
-    values = run.values.reshape(-1, *run.values.shape[-2:])[kept]
+    values = (run.values if run.escaped.ndim else run.values[None])[kept]
     if not len(values):
         raise ValueError("Every simulated path escaped, so there is nothing to train on.")
     if run.escaped.any():
         warnings.warn(f"Training uses the {len(values)} paths that did not escape.", stacklevel=2)
-    names = channel_names(system, values.shape[-1])
+    names = channel_names(system, values[0, 0].numel())
     u = None if run.inputs is None else run.inputs.reshape(-1, *run.inputs.shape[-2:])[kept]
-    data = TrajectoryDataModule(values, simulation["dt"], u=u, names=names, **batching)
+    data = TrajectoryDataModule(values, simulation["dt"], u=u, names=names, sample_shape=values.shape[2:], **batching)
     process_noise = simulation.get("process_noise")
     # With process noise, the forecast is a conditional mean, and no orbit is its truth.
     if test_starts == 0 or (system.process_noise if process_noise is None else process_noise):

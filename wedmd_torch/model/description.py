@@ -21,6 +21,11 @@ def describe(summary: dict[str, Any]) -> str:
             f"validation: error {validation['error']:.3g} against {validation['naive_error']:.3g} for a naive "
             f"forecast (skill {validation['skill']:.2f}), {validation['horizon']:.4g} ahead from "
             f"{validation['origins']} origins"
+            + (
+                f"; a plain fit has {plain:.3g}"
+                if isinstance(plain := validation.get("plain_fit_error"), float)
+                else ""
+            )
         )
     lines += [f"note: {note}" for note in summary["notes"]]
     return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])

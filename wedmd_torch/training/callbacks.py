@@ -19,18 +19,19 @@ BEST, LAST = "best.ckpt", "last.ckpt"
 
 
 class BestAndLast(Checkpoint):
-    """Keep the latest checkpoint and the one of least validation loss, and stop when that stays the best.
+    """Keep the latest checkpoint and the one of least ``monitor``, and stop when that stays the best.
 
     Lightning's ``ModelCheckpoint`` forgets its best score when the folder has moved, and its
     ``EarlyStopping`` trains on when a run that had stopped is resumed.
 
     Attributes:
+        monitor: The name of a logged metric.
         patience: Validations without a new best after which training stops; None never stops.
         best: The logged metrics of the best epoch, with its number.
     """
 
-    def __init__(self, folder: Path, patience: int | None) -> None:
-        self.folder, self.patience = folder, patience
+    def __init__(self, folder: Path, patience: int | None, monitor: str = "val/loss") -> None:
+        self.folder, self.patience, self.monitor = folder, patience, monitor
         self.best: dict[str, float] = {}
         self.waited = 0
         self._validated = False
@@ -51,7 +52,7 @@ class BestAndLast(Checkpoint):
         if self._validated:
             metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
             self._validated, self.waited = False, self.waited + 1
-            if metrics["val/loss"] < self.best.get("val/loss", math.inf):
+            if metrics[self.monitor] < self.best.get(self.monitor, math.inf):
                 self.best, self.waited = {"best_epoch": trainer.current_epoch + 1, **metrics}, 0
                 self._save(trainer, BEST)
         self._save(trainer, LAST)

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +25,8 @@ MIN_STRETCH = 16
 DEFAULT_STRETCH = 512
 # Validation, and the generator that it judges, use at most this many batches' worth of stretches.
 EVALUATION_BATCHES = 8
+# Of wide samples they use fewer, down to one batch.
+EVALUATION_VALUES = 1 << 25
 _SAMPLES = ("record", "training_record", "validation_record", "_training", "_validation")
 
 Place = tuple[int, int]
@@ -34,26 +36,29 @@ Batch = Tensor | dict[str, Tensor]
 class TrajectoryDataModule(LightningDataModule):
     """Serve trajectories as batches ``(batch_size, samples, channels)`` of random unbroken stretches.
 
-    With inputs, a batch is ``{"y": ..., "u": ...}``.
+    Images and fields keep their shape: ``(batch_size, samples, *sample_shape)``, with one more axis before that shape
+    for any delays. With inputs, a batch is ``{"y": ..., "u": ...}``.
 
     The last trajectories are held out for validation; of a single one, its last part. No stretch crosses
     that border or a gap. A batch depends only on ``seed`` and its place in the run, so a resumed run sees the
     batches of an unbroken one, on any number of devices.
 
     Args:
-        y, dt, t, u, names, input_names: The samples and any control inputs, in any form that ``fit`` takes.
+        y, dt, t, u, names, input_names, sample_shape: The samples and any control inputs, as ``fit`` takes them.
         validation: The share that is held out.
         stretch: The duration of a stretch, in time units. By default 512 samples, or what the data allow.
         batch_size: Stretches in a step, over all devices together.
         steps_per_epoch: Steps between validations.
         delays: Earlier samples stacked onto each sample, oldest first, for channels that are not a full state.
             The inputs are stacked alike.
-        per_channel: Measure each channel against its own spread. Turn it off for pixels and like sensors.
+        per_channel: Measure each channel against its own spread. Turn it off for like sensors. The points of an
+            image or a field always share theirs, within each colour or quantity.
         seed: Fixes the batches.
 
     Attributes:
         dt: The sampling step.
         state_dim: The width of the batches, and so of the dictionary's input: ``(delays + 1) * d``.
+        sample_shape: That of one sample; ``(d,)`` for a vector.
         samples: The length of a stretch.
         batched, epoch: Whether the samples came as several trajectories; the date of time 0, if they had dates.
     """
@@ -74,14 +79,19 @@ class TrajectoryDataModule(LightningDataModule):
         seed: int = 0,
         u: Any = None,
         input_names: list[str] | None = None,
+        sample_shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = count("batch_size", batch_size, 1)
         self.steps_per_epoch = count("steps_per_epoch", steps_per_epoch, 1)
         self.delays, self.seed = count("delays", delays), count("seed", seed)
         self.per_channel = bool(per_channel)
-        parsed = parse(y, dt, t, u)
-        self.batched, self.epoch = parsed.batched, parsed.epoch
+        parsed = parse(y, dt, t, u, form=None, sample_shape=sample_shape)
+        if parsed.form.is_complex:
+            raise TypeError("y is complex. To train, pass its real and imaginary parts as separate channels.")
+        for doubt in parsed.doubts:
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+        self.batched, self.epoch, self.form = parsed.batched, parsed.epoch, parsed.form
         self.record = parsed.record.map(Tensor.cpu, Tensor.cpu)
         self.dt, self.names, self.notes = self.record.dt, names or parsed.names, parsed.notes
         channels = self.record.longest.values.shape[1]
@@ -90,7 +100,7 @@ class TrajectoryDataModule(LightningDataModule):
         self.input_names, inputs = input_names or parsed.input_names, self.record.longest.inputs.shape[1]
         if self.input_names is not None and len(self.input_names) != inputs:
             raise ValueError(f"There are {len(self.input_names)} input_names for {inputs} inputs.")
-        self.state_dim = (self.delays + 1) * channels
+        self.state_dim, self.sample_shape = (self.delays + 1) * channels, self.form.shape or (channels,)
         self.training_record, self.validation_record = _split(self.record, fraction("validation", validation))
         if inputs and not _varies([segment.inputs for segment in self.training_record.segments]):
             raise ValueError(
@@ -98,8 +108,8 @@ class TrajectoryDataModule(LightningDataModule):
                 "Leave u out, or give runs with other values of it."
             )
         self.samples = self._stretch_samples(stretch)
-        self._training = _Stretches(self.training_record, self.samples, self.delays)
-        self._validation = _Stretches(self.validation_record, self.samples, self.delays)
+        self._training = _Stretches(self.training_record, self.samples, self.delays, self.form.shape)
+        self._validation = _Stretches(self.validation_record, self.samples, self.delays, self.form.shape)
         used = sum(map(len, self._training.pieces)) / self.training_record.samples
         if used < 0.8:
             warnings.warn(
@@ -154,16 +164,20 @@ class TrajectoryDataModule(LightningDataModule):
     def fit_arguments(self, include_validation: bool = False) -> dict[str, Any]:
         """The training data, or all the data, as keywords for ``fit``. They are a float64 copy."""
         record = self.record if include_validation else self.training_record
-        values, inputs, times = [], [], []
+        (values, inputs), times = dense_parts(record), []
         for start, segments in zip(record.starts, record.trajectories(), strict=True):
-            first, end = segments[0].offset, segments[-1].end
-            values.append(dense(segments, first, end))
-            inputs.append(dense([replace(part, values=part.inputs) for part in segments], first, end))
-            clock = start + self.dt * np.arange(first, end)
+            clock = start + self.dt * np.arange(segments[0].offset, segments[-1].end)
             times.append(clock if self.epoch is None else as_dates(clock, self.epoch))
+        values = list(map(self.form.shaped, values))
         y, u, t = (parts if self.batched else parts[0] for parts in (values, inputs, times))
         forced = {"u": u, "input_names": self.input_names} if inputs[0].shape[1] else {}
-        return {"y": y, "t": t, "names": self.names, "delays": self.delays, **forced}
+        shape = {"sample_shape": self.form.shape} if self.form.shape else {}
+        return {"y": y, "t": t, "names": self.names, "delays": self.delays, **forced, **shape}
+
+    @property
+    def is_short(self) -> bool:
+        """Whether one batch covers all training data. A network soon learns so few by heart."""
+        return len(self._training.tiles) <= self.batch_size
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Cast to the module's dtype first: not every device has float64."""
@@ -180,7 +194,8 @@ class TrajectoryDataModule(LightningDataModule):
 
     @property
     def _evaluation_size(self) -> int:
-        return EVALUATION_BATCHES * self.batch_size
+        fitting = EVALUATION_VALUES // (self.samples * self.state_dim)
+        return max(self.batch_size, min(EVALUATION_BATCHES * self.batch_size, fitting))
 
     def _stretch_samples(self, stretch: float | None) -> int:
         parts = {"training": self.training_record, "validation": self.validation_record}
@@ -203,6 +218,16 @@ class TrajectoryDataModule(LightningDataModule):
             return wanted
         usual = min(_usual_length(record) for record in parts.values()) - self.delays
         return max(MIN_STRETCH, min(DEFAULT_STRETCH, usual))
+
+
+def dense_parts(record: Record) -> tuple[list[Tensor], list[Tensor]]:
+    """The samples and the inputs of each trajectory, in float64, with NaN in its gaps."""
+    values, inputs = [], []
+    for segments in record.trajectories():
+        first, end = segments[0].offset, segments[-1].end
+        values.append(dense(segments, first, end))
+        inputs.append(dense([replace(part, values=part.inputs) for part in segments], first, end))
+    return values, inputs
 
 
 def _split(record: Record, share: float) -> tuple[Record, Record]:
@@ -233,7 +258,8 @@ def _usual_length(record: Record) -> int:
 class _Stretches(Dataset):
     """Batches of stretches, indexed by a list of places: a piece's number and a first sample in it."""
 
-    def __init__(self, record: Record, samples: int, delays: int) -> None:
+    def __init__(self, record: Record, samples: int, delays: int, shape: tuple[int, ...]) -> None:
+        self.shape = (delays + 1, *shape) if shape and delays else shape or (-1,)
         self.length, self.embedding = samples + delays, Embedding(delays + 1)
         self.pieces: list[Segment] = [piece for piece in record.segments if len(piece) >= self.length]
         self.tiles: list[Place] = [
@@ -247,9 +273,8 @@ class _Stretches(Dataset):
             stretches = [getattr(self.pieces[piece], part)[first : first + self.length] for piece, first in places]
             return self.embedding(torch.stack(stretches)).contiguous()
 
-        return (
-            {"y": gathered("values"), "u": gathered("inputs")} if self.pieces[0].inputs.shape[1] else gathered("values")
-        )
+        y = gathered("values").unflatten(-1, self.shape)
+        return {"y": y, "u": gathered("inputs")} if self.pieces[0].inputs.shape[1] else y
 
     def cover(self, most: int) -> list[Place]:
         return self.tiles[:: -(-len(self.tiles) // most)]

@@ -6,7 +6,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from ..plots import Series, eigenfunction_figure, forecast_figure, spectrum_figure
+from ..dictionaries.encoder import spatial_axes
+from ..plots import Series, eigenfunction_figure, forecast_figure, frames_figure, spectrum_figure
 
 
 def log_pictures(
@@ -19,11 +20,12 @@ def log_pictures(
     forecast: Tensor,
     measured: Tensor,
     names: Sequence[str] | None,
+    shape: tuple[int, ...] = (),
 ) -> None:
     """Draw a ``spectrum`` of eigenvalues and vectors, its slowest eigenfunctions over ``states``, and one forecast.
 
     ``lifted`` ``(n, N)`` are the observables of ``states`` ``(n, d)``. ``forecast`` and ``measured`` are
-    ``(S, d)`` at lead ``times`` ``(S,)``.
+    ``(S, d)`` at lead ``times`` ``(S,)``, and are drawn as frames if a state has the ``shape`` of a field.
     """
     boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
     if not boards:
@@ -37,10 +39,12 @@ def log_pictures(
     if states.shape[1] > 2:
         # Two of many channels would hide the state: draw over the two principal directions.
         states = states - states.mean(0)
-        states = states @ torch.linalg.svd(states, full_matrices=False).Vh[:2].T
+        states = states @ torch.linalg.svd(states[:: -(-len(states) // 200)], full_matrices=False).Vh[:2].T
+    series = Series(times, measured), Series(times, forecast)
+    is_field = len(shape) > 1 and bool(spatial_axes(shape))
     figures = {
         "spectrum": spectrum_figure(eigenvalues),
-        "forecast": forecast_figure(Series(times, measured), Series(times, forecast), names, "lead time"),
+        "forecast": frames_figure(*series, shape) if is_field else forecast_figure(*series, names, "lead time"),
         "eigenfunctions": eigenfunction_figure(states, values[:, shown], eigenvalues[shown]),
     }
     for board in boards:

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
-from ..data.checks import count
+from ..data.checks import count, one_of
 from .callbacks import BEST, LAST, BestAndLast, EpochLines, SeedEachEpoch, StopAtOnce
 from .cluster import Cluster
 from .data import TrajectoryDataModule
@@ -22,6 +22,7 @@ from .module import KoopmanModule
 from .placement import placement
 
 CHECKPOINTS, LOGS = "checkpoints", "tensorboard"
+SHORT_PATIENCE = 5
 _LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric")
 
 
@@ -29,6 +30,7 @@ class Run:
     """Train ``module`` on ``data``, from the last checkpoint in ``folder`` if there is one.
 
     Making a ``Run`` checks its settings and writes nothing. ``options`` are keywords of Lightning's ``Trainer``.
+    The epoch of least ``val/{monitor}`` is kept. With ``"auto"``, a short record stops early, on its free-run error.
     In a ``cluster``, every process makes one. The first writes ``folder``; give the others empty ones of their own.
     """
 
@@ -40,13 +42,20 @@ class Run:
         say: Callable[[str], None],
         *,
         max_epochs: int,
-        patience: int | None = None,
+        patience: int | str | None = None,
+        monitor: str = "loss",
         cluster: Cluster | None = None,
         **options: Any,
     ) -> None:
         self.module, self.data, self.checkpoints = module, data, folder / CHECKPOINTS
         self.cluster = cluster or Cluster()
-        self.keeper = BestAndLast(self.checkpoints, None if patience is None else count("patience", patience, 1))
+        overfits = data.is_short and module.hparams["forecast"] > 0
+        if one_of("monitor", monitor, ("auto", "loss", "forecast_error")) == "auto":
+            monitor = "forecast_error" if overfits else "loss"
+        if patience == "auto":
+            patience = SHORT_PATIENCE if overfits else None
+        patience = None if patience is None else count("patience", patience, 1)
+        self.keeper = BestAndLast(self.checkpoints, patience, f"val/{monitor}")
         self.logger = TensorBoardLogger(folder, name=LOGS, version="", default_hp_metric=False)
         defaults: dict[str, Any] = {
             # Under SLURM, Lightning resumes from any hpc_ckpt file that it finds here.
