@@ -50,7 +50,8 @@ def cells(row: Row) -> dict[str, str]:
         found["Fit + forecast, s"] = f"{row.ours.fit_seconds:.1f} + {row.ours.forecast_seconds:.1f}"
         found["Model"] = " ".join(row.ours.words.replace("|", "/").split())[:160]
     if row.ratio is not None:
-        found["Ratio"] = f"**{row.ratio:.2f}**" if row.ratio > CLEAR else f"{row.ratio:.2f}"
+        text = f"{row.ratio:.2f}" if 0.01 <= row.ratio < 100 else f"{row.ratio:.2g}"
+        found["Ratio"] = f"**{text}**" if row.ratio > CLEAR else text
     if row.earlier is not None:
         found["Earlier"] = f"{row.earlier:.3g}"
     return found | {name: f"{result.error:.3g}" for name, result in (row.baselines | row.peers).items()}
@@ -67,11 +68,13 @@ def tally(rows: list[Row]) -> list[str]:
     for row in judged:
         groups[row.task.group].append(row)
     if judged:
-        lines += [line(["Group", "Won", "Lost by over 10 %", "Median ratio", "Fits, s"]), "|---" * 5 + "|"]
+        lines += [line(["Group", "Won", "Lost by over 10 %", "Median ratio", "Median fit, s"]), "|---" * 5 + "|"]
         for name, members in {**groups, "All": judged}.items():
-            ratios, seconds = np.array([row.ratio for row in members]), sum(row.ours.fit_seconds for row in members)
+            ratios, seconds = np.array([row.ratio for row in members]), [row.ours.fit_seconds for row in members]
             won = f"{(ratios < 1).sum()} of {len(ratios)} ({100 * (ratios < 1).mean():.0f} %)"
-            lines.append(line([name, won, str((ratios > CLEAR).sum()), f"{np.median(ratios):.2f}", f"{seconds:.0f}"]))
+            lines.append(
+                line([name, won, str((ratios > CLEAR).sum()), f"{np.median(ratios):.2f}", f"{np.median(seconds):.1f}"])
+            )
         losses = sorted((row for row in judged if row.ratio >= 1), key=lambda row: -row.ratio)
         words = [f"{row.task.name} {cells(row)['Ratio']} ({best(row.baselines)})" for row in losses]
         lines += ["", f"Losses, in bold if over 10 %: {'; '.join(words) or 'none'}."]
