@@ -4,6 +4,7 @@ python scripts/benchmarks stochastic [--only spectrum ...] [--seeds 100]
 """
 
 import argparse
+import re
 import warnings
 
 import numpy as np
@@ -41,17 +42,25 @@ def spectrum(seeds: int) -> None:
 def van_der_pol(seeds: int) -> None:
     system = systems.VanDerPol(mu=0.1)
     clean = systems.simulate(system, [1.0, 0.0], dt=0.01, duration=40)
-    print("| Seed | Estimator | σ of the two channels | Error of the clean orbit |\n|---|---|---|---|")
-    for seed in range(3):
+    results: dict[str, list[list[float]]] = {"auto": [], "least_squares": []}
+    for seed in range(min(seeds, 10)):
         starts = np.random.default_rng(seed).uniform(-2.5, 2.5, (256, 2))
         paths = systems.simulate(
             system, starts, dt=0.01, duration=40, process_noise=0.1, measurement_noise=0.1, seed=seed
         )
-        for estimator in ("auto", "least_squares"):
+        for estimator, found in results.items():
             model = wk.fit(paths.values, dt=0.01, forecaster="flow", estimator=estimator)
             sigma = model.diffusion(clean.clean).mean(0).diagonal().sqrt().tolist()
             error = (model.simulate([1.0, 0.0], clean.times) - clean.clean).norm() / clean.clean.norm()
-            print(f"| {seed} | {estimator} | {sigma[0]:.4f}, {sigma[1]:.4f} | {100 * error:.1f} % |", flush=True)
+            terms = [[term.partition(" ")[2] for term in re.split(" [+-] ", line[6:])] for line in model.equations()]
+            found.append([100 * float(error), terms == [["x2"], ["x1", "x2", "x1^2 x2"]], *sigma])
+    print("| Estimator | Exactly the four terms | σ | Median error of the clean orbit | Worst |\n|---|---|---|---|---|")
+    for estimator, found in results.items():
+        errors, exact, *sigmas = np.transpose(found)
+        print(
+            f"| {estimator} | {exact.sum():.0f} of {len(exact)} | {np.min(sigmas):.4f} to {np.max(sigmas):.4f} | "
+            f"{np.median(errors):.1f} % | {errors.max():.1f} % |"
+        )
 
 
 def known_answers(seeds: int) -> None:

@@ -15,6 +15,7 @@ from ..spectra.principal import with_principal
 from ..spectra.spectrum import Spectrum
 from ..spectra.trust import speed_notes
 from .candidate import Candidate
+from .diagnosis.disagreement import disagreement
 from .diagnosis.pilot import Units
 from .sparse.drift import is_readable, orbit_drift, sparse_drift
 
@@ -148,6 +149,8 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
             f"A mode grows at the rate {rate:.3g}, which the record does not bear out, so longer forecasts will go "
             "wrong. Use a smaller dictionary, forecaster='flow', or leave more choices open."
         )
+    if fitted.channels.encoder is not None and (differing := disagreement(fitted)):
+        warnings.append(differing)
     return {"choices": choices, "validation": None, "notes": notes, "warnings": warnings}
 
 
