@@ -20,7 +20,6 @@ from .terms import Terms
 ROUNDING, EXACT, CLEAN = 1e-10, 1e-5, 1e-2
 # A first guess of the miss that is above this is not mended by further steps.
 HOPELESS = 0.03
-STEP_ANGLE = 0.25
 PAIRS, POOL = 256, 2048
 MOST_STEPS = 8
 
@@ -45,9 +44,7 @@ class Pairs:
     @classmethod
     def of(cls, excerpt: Excerpt, terms: Terms, drift: np.ndarray) -> "Pairs":
         """From all over ``excerpt``, and from its rarest states, which tell most about the ``terms``."""
-        samples = 1
-        if not (excerpt.windows.is_discrete or excerpt.w.shape[1]):
-            samples = int(max(1, min(STEP_ANGLE / excerpt.pace(terms, drift), excerpt.lengths.max() / 8)))
+        samples = excerpt.stride(terms, drift)
         starts = np.flatnonzero(excerpt.after >= samples)
         distinct, count = len(starts) // samples, max(PAIRS, 4 * len(terms))
         if len(starts) > count:
@@ -62,7 +59,7 @@ class Pairs:
         """The drift with every term, from a first ``drift``. It is given up early where the samples are not clean."""
         miss = np.inf
         for _ in range(MOST_STEPS):
-            found = self._misfit(terms, drift, self._change, min(miss, 1.0))
+            found = self._misfit(terms, drift, min(miss, 1.0))
             if found is None:
                 return CleanDrift(drift, drift.size, np.inf)
             dense = found.dense()
@@ -80,7 +77,7 @@ class Pairs:
         drift, miss = dense.drift, dense.miss
         choice: Choice | None = None
         for _ in range(3):
-            found = self._misfit(terms, drift, self._change, dense.miss)
+            found = self._misfit(terms, drift, dense.miss)
             if found is None:
                 return dense
             sparse = found.sparsest(costs, choice)
@@ -90,20 +87,17 @@ class Pairs:
         assert choice is not None
         return CleanDrift(drift, int(choice.free.sum()), float(miss))
 
-    @property
-    def _change(self) -> np.ndarray:
-        return np.asarray(np.sqrt(np.square(self.end - self.start).mean(0)) + 1e-150)
-
     def _freedom(self, drift: np.ndarray) -> int:
         return max(1, self.start.size - drift.size)
 
-    def _misfit(self, terms: Terms, drift: np.ndarray, unit: np.ndarray, miss: float) -> Misfit | None:
+    def _misfit(self, terms: Terms, drift: np.ndarray, miss: float) -> Misfit | None:
         """Linearised at ``drift``, in steps whose own error is far below ``miss``. None if the steps escape."""
         rough = self.steps.substeps(terms, drift, self.start, 0.5, 8)
         fine = self.steps.substeps(terms, drift, self.start, max(miss, ROUNDING) ** 0.25, 96)
         moved, _, by_drift = self.steps.linearised(terms, drift, self.start, rough)
         if fine > rough:
             moved = self.steps.moved(terms, drift, self.start, fine)
+        unit = np.sqrt(np.square(self.end - self.start).mean(0)) + 1e-150
         rows = (np.concatenate([by_drift, (self.end - moved)[..., None]], 2) / unit[:, None]).reshape(moved.size, -1)
         if not np.abs(rows).max() < 1e100:
             return None

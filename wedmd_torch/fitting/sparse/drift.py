@@ -1,9 +1,11 @@
 """The final drift of a default fit: as sparse and as accurate as the record allows."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...data.record import Record
@@ -11,11 +13,12 @@ from ...dictionaries import MonomialDictionary
 from ...estimation.factors import WeakRows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
+from ...forecasters.propagation import exponential, step_logarithm
 from ...model.equations import sample_lags
 from ...weak import Windows
 from ..candidate import Candidate
 from ..diagnosis.pilot import Units
-from .clean import CLEAN, EXACT, STEP_ANGLE, Pairs
+from .clean import CLEAN, EXACT, Pairs
 from .excerpt import Excerpt, spread_over
 from .moments import pruned_by_moments
 from .orbit import Nodes
@@ -53,11 +56,18 @@ def orbit_drift(
 
     It is sparse in the user's ``units``, or without those in the working ones.
     """
-    terms, drift = Terms.of(lift, windows, record, units), start.cpu().numpy()
-    if drift.size > MOST_COEFFICIENTS:
+    if not isinstance(lift.dictionary, MonomialDictionary) or start.numel() > MOST_COEFFICIENTS:
         return None
+    flow = _flow_behind(lift, windows, start)
+    if flow is not None and not lift.ahead:
+        found = orbit_drift(lift, replace(windows, form="continuous"), record, units, flow, memory)
+        if found is None or found.scatter is None:
+            return None
+        steps = _steps_of(torch.cat([found.drift[None], found.drift + found.scatter]), windows.dt)
+        return SparseDrift(steps[0], steps[1:] - steps[0])
+    terms, drift = Terms.of(lift, windows, record, units), start.cpu().numpy()
     nodes = Nodes.of(Excerpt.of(record, lift, windows), terms, drift, memory)
-    orbit = nodes.orbit(terms, drift, memory) if nodes.affords(terms) else None
+    orbit = nodes.orbit(terms, drift, memory, sparse=flow is None) if nodes.affords(terms) else None
     if orbit is None:
         return None
     normal = np.random.default_rng(0).normal(size=(DRAWS, orbit.error.shape[1]))
@@ -76,7 +86,7 @@ def sparse_drift(
     """
     lift, windows = candidate.lift, candidate.windows
     terms, weak = Terms.of(lift, windows, record, units), operator.drift.cpu().numpy()
-    if len(terms) > MOST_TERMS or not np.isfinite(weak).all():
+    if len(terms) > MOST_TERMS or not np.isfinite(weak).all() or _flow_behind(lift, windows, start) is not None:
         return None
     excerpt = Excerpt.of(spread_over(record, EXCERPT_SAMPLES, lift.span + 1), lift, windows)
     if not (windows.instrument or windows.is_discrete) and weak.size <= MOST_COEFFICIENTS:
@@ -85,8 +95,6 @@ def sparse_drift(
             clean = pairs.pruned(terms, dense)
             if clean.miss < EXACT or _is_no_worse(excerpt, terms, clean.drift, weak):
                 return SparseDrift(start.new_tensor(clean.drift), is_exact=clean.miss < EXACT)
-    if windows.is_discrete and lift.is_affine and lift.span == 1:
-        return None  # Its equations are those of the flow behind it, which is sparse where the step is not.
     lags = sample_lags(lift, windows, units.channels, record.longest.inputs.shape[1])
     assert lags is not None
     current = [state for state, (_, lag) in enumerate(lags[0]) if lag == 0]
@@ -95,21 +103,35 @@ def sparse_drift(
         return None
     if windows.instrument and lift.span == 1:
         # Noise would spread for ever along a direction that lost its damping, which the record shows that it does not.
-        harmless = _growth(excerpt, terms, drift) < -1e-9 / record.dt or _growth(excerpt, terms, weak) >= 0
+        harmless = _growth(terms, drift) < -1e-9 / record.dt or _growth(terms, weak) >= 0
         return SparseDrift(start.new_tensor(drift)) if harmless or not terms.is_linear else None
     return SparseDrift(start.new_tensor(drift)) if _is_no_worse(excerpt, terms, drift, weak) else None
 
 
-def _growth(excerpt: Excerpt, terms: Terms, drift: np.ndarray) -> float:
+def _flow_behind(lift: Lift, windows: Windows, drift: Tensor) -> Tensor | None:
+    """The flow that has the steps of a linear map. The equations are then the flow's, and the steps are not sparse."""
+    if not (windows.is_discrete and lift.is_affine and lift.span == 1 and not lift.bilinear):
+        return None
+    # The terms are 1, z_n, …, z_1.
+    found = step_logarithm(torch.nn.functional.pad(drift.flip(-1), (1, 0)), windows.dt)
+    return None if found is None or found.is_complex() else found[:, 1 : drift.shape[1] + 1].flip(-1)
+
+
+def _steps_of(flows: Tensor, dt: float) -> Tensor:
+    """The inverse of ``_flow_behind``, for a batch ``(B, F, n)``."""
+    size, states = flows.shape[1:]
+    generators = torch.nn.functional.pad(flows.flip(-1), (1, size - states - 1))
+    return (exponential(dt * generators) - torch.diag(flows.new_ones(size)))[..., 1 : states + 1].flip(-1) / dt
+
+
+def _growth(terms: Terms, drift: np.ndarray) -> float:
     """The largest growth rate of a linear ``drift``."""
     return float(np.linalg.eigvals(terms.slopes(drift)[:, 0].reshape(terms.states, -1)).real.max())
 
 
 def _is_no_worse(excerpt: Excerpt, terms: Terms, drift: np.ndarray, rival: np.ndarray) -> bool:
-    """Whether free runs of ``drift`` follow the record as well as those of ``rival``."""
-    samples = 1
-    if not (excerpt.windows.is_discrete or excerpt.w.shape[1]):
-        samples = int(max(1, min(STEP_ANGLE / excerpt.pace(terms, rival), excerpt.lengths.max() / 8)))
+    """Whether free runs of ``drift`` follow the record as well as those of ``rival``, as far as they can tell."""
+    samples = excerpt.stride(terms, rival)
     count = int(max(1, min(RUN_STEPS, excerpt.lengths.max() // (2 * samples))))
     starts = np.flatnonzero(excerpt.after >= count * samples)
     starts = starts[np.linspace(0, len(starts) - 1, RUNS).astype(int)]
@@ -121,8 +143,7 @@ def _is_no_worse(excerpt: Excerpt, terms: Terms, drift: np.ndarray, rival: np.nd
             path.append(x := excerpt.steps(starts + done * samples, samples).moved(terms, each, x, substeps))
         missed = (np.stack(path) - excerpt.z[starts + samples * np.arange(1, count + 1)[:, None]]) / excerpt.scale
         errors.append(np.minimum(np.nan_to_num(np.square(missed).mean(2), nan=100.0), 100.0).cumsum(0))
-    # Early leads count as much as late ones, at which chaos has made all drifts alike.
+    # Early leads are judged too, since chaos makes all drifts alike at late ones.
     leads = np.unique([count // 16, count // 4, count - 1])
-    floor = (leads + 1) * 1e-14
-    losses = np.log((errors[0][leads].mean(1) + floor) / (errors[1][leads].mean(1) + floor))
-    return bool(losses.mean() < NO_LOSS)
+    losses = np.log((errors[0][leads] + 1e-14) / (errors[1][leads] + 1e-14))
+    return bool((losses.mean(1) - 2 * losses.std(1) / math.sqrt(RUNS) < NO_LOSS).all())

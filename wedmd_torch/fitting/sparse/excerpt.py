@@ -9,6 +9,7 @@ import torch
 
 from ...data.record import Record
 from ...estimation.lift import Lift
+from ...forecasters.forcing import STEP_ANGLE
 from ...weak import Windows
 from .steps import Steps
 from .terms import Terms
@@ -16,6 +17,7 @@ from .terms import Terms
 # Blocks and steps allow for this many times the mean pace, and a change is no noise beyond as many of its deviations.
 PEAK_PACE = CLEAR_CHANGE = 4.0
 STENCIL = 6
+MOST_DRIVEN_STRIDE = 4
 
 
 def spread_over(record: Record, samples: int, least: int) -> Record:
@@ -74,6 +76,13 @@ class Excerpt:
         starts = np.abs(self.z[heads + 1] - self.z[heads]) - CLEAR_CHANGE * np.sqrt(2 * self.roughness.diagonal())
         paces = np.maximum(np.sqrt(np.square(speeds).mean(0)), starts.max(0) / PEAK_PACE) / self.scale
         return float(np.clip(np.nan_to_num(paces.max()), 1 / self.lengths.max(), math.pi))
+
+    def stride(self, terms: Terms, drift: np.ndarray) -> int:
+        """The samples in a step of a fraction of a radian. An input within it is followed sample by sample."""
+        if self.windows.is_discrete:
+            return 1
+        most = MOST_DRIVEN_STRIDE if self.w.shape[1] else math.inf
+        return int(max(1, min(STEP_ANGLE / self.pace(terms, drift), self.lengths.max() / 8, most)))
 
     def steps(self, starts: np.ndarray, samples: int, shift: float = 0.0) -> Steps:
         """Steps over that many ``samples``, which begin ``shift`` after the samples ``starts``."""

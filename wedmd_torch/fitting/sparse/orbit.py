@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from ...forecasters.forcing import STEP_ANGLE
 from .excerpt import Excerpt
 from .selection import Choice, Misfit, Solution, triangle
 from .steps import Steps
 from .terms import Terms
 
-STEP_ANGLE = 0.25
 # Nodes times states times coefficients: what one step may hold.
 MOST_SENSITIVITIES = 1 << 22
 MOST_STEPS = 12
@@ -88,11 +88,16 @@ class Nodes:
         return 2 * len(terms) <= len(self.first) <= MOST_SENSITIVITIES // (len(terms) * terms.states**2)
 
     def orbit(
-        self, terms: Terms, drift: np.ndarray, memory: float = math.inf, earlier: Orbit | None = None
+        self,
+        terms: Terms,
+        drift: np.ndarray,
+        memory: float = math.inf,
+        earlier: Orbit | None = None,
+        sparse: bool = True,
     ) -> Orbit | None:
-        """The likeliest sparse drift, from a first ``drift``, or the path of an ``earlier`` orbit. None if it fails.
+        """The likeliest drift, from a first ``drift``, or the path of an ``earlier`` orbit. None if it fails.
 
-        Samples lose their say in the path over the time ``memory``.
+        Samples lose their say in the path over the time ``memory``. Terms are dropped only if ``sparse``.
         """
         path, noise = (self.means, self.noise) if earlier is None else (earlier.path, earlier.noise)
         least = min(self.steps.samples * self.steps.dt / memory, 8.0) ** 2
@@ -108,7 +113,7 @@ class Nodes:
             if number > 0 and excess > HOPELESS:
                 return None
             dense = misfit.dense()
-            found = misfit.sparsest(costs, choice) if number >= len(SLACKS) - 1 else dense
+            found = misfit.sparsest(costs, choice) if sparse and number >= len(SLACKS) - 1 else dense
             step = (found.drift - drift).ravel()
             innovations, missed, drift = *filtered.after(step), found.drift
             settled = choice is not None and np.square(misfit.root @ step).sum() < max(1.0, choice.free.sum() / 4)
