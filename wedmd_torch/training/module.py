@@ -363,7 +363,7 @@ class KoopmanModule(LightningModule):
         return Survey.of_sample(sampled(loader), self.hparams)
 
     def _planned(self, survey: Survey) -> Plan:
-        plan = survey.plan(self.dictionary, self.hparams, self.scale.dtype, self.dynamics.has_constant)
+        plan = survey.plan(self.dictionary, self.hparams, self.scale.dtype, self.dynamics)
         return plan if self.hparams["horizon"] else replace(plan, horizon=self.dynamics.usual_horizon(plan))
 
     def _begin(self, survey: Survey) -> None:

@@ -174,10 +174,14 @@ class Objective(ABC):
         """
         residual = weak_residual(rows_of(batch.G), rows_of(batch.D), to_double(L))
         if gram is None:
-            whitened = divide_by_gram(rows_of(batch.observed), residual.T @ residual, distributed)
+            whitened = divide_by_gram(self._yardstick(batch), residual.T @ residual, distributed)
         else:
             whitened = _divide(gram, residual.T @ residual / len(residual))
         return (whitened.diagonal().mean() * self.windows.support**2).to(L.dtype).to(L.device)
+
+    def _yardstick(self, batch: WeakBatch) -> Tensor:
+        """The rows whose covariance whitens the residual."""
+        return rows_of(batch.observed)
 
     @cached_property
     def _mass(self) -> float:

@@ -1,9 +1,10 @@
 """What a training takes from its data before the first step: the windows, the horizon and the scales."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from ..data.checks import FitWarning
 from ..data.record import Record
 from ..dictionaries.encoder import EncoderDictionary, channel_statistics
+from ..estimation.noise import DIFFERENCE_ORDER
 from ..fitting.diagnosis.inputs import likeliest_hold
 from ..fitting.keywords import INTERPOLATION_REACH
 from ..fitting.preparation import holds_a_constant
@@ -28,6 +30,13 @@ _PROBED_STATES = 1 << 12
 Settings = Mapping[str, Any]
 
 
+class Traits(Protocol):
+    """What a plan asks of ``LatentDynamics``."""
+
+    has_constant: bool
+    follows_samples: bool
+
+
 @dataclass(frozen=True)
 class Plan:
     """The outcome of a survey. It holds no samples, so checkpoints and copies of a module carry it.
@@ -35,6 +44,7 @@ class Plan:
     Attributes:
         horizon: How far the forecast term looks, in windows.
         samples: The length of a stretch.
+        noise: The share of the samples' variance that is too rough to be signal.
         scale: ``(d,)``, the spread of each column of a batch.
         input_center, input_scale: ``(m,)``, which normalise the inputs of a batch.
     """
@@ -42,6 +52,7 @@ class Plan:
     windows: Windows
     horizon: int
     samples: int
+    noise: float
     delays: int
     names: list[str] | None
     scale: Tensor
@@ -119,11 +130,8 @@ class Survey:
         check_length(windows, samples)
         return windows
 
-    def plan(self, dictionary: nn.Module, settings: Settings, dtype: torch.dtype, constant: bool = False) -> Plan:
-        """Settle the training, and normalise every ``EncoderDictionary`` in ``dictionary`` that is not yet.
-
-        With ``constant``, the regressors hold one whether or not the dictionary does.
-        """
+    def plan(self, dictionary: nn.Module, settings: Settings, dtype: torch.dtype, traits: Traits) -> Plan:
+        """Settle the training, and normalise every ``EncoderDictionary`` in ``dictionary`` that is not yet."""
         windows, (y, u, _) = self.windows(settings), self.reference
         mean, scale = channel_statistics(y, self.per_channel)
         center, spread = channel_statistics(u, True) if self.inputs else (mean[:0], scale[:0])
@@ -135,11 +143,11 @@ class Survey:
                 )
         dictionary = uncompiled(dictionary)
         self._normalize(dictionary)
-        if self.inputs and settings["coupling"] == "additive" and not constant:
+        if self.inputs and settings["coupling"] == "additive" and not traits.has_constant:
             # As in fit: without a constant among the observables, the mean of an input has nowhere to go.
             center = center * holds_a_constant(working_copy(dictionary, y.device), probed(y))
-        horizon = _horizon(windows, y.shape[1], settings["horizon"])
-        return Plan(windows, horizon, y.shape[1], self.delays, self.names, scale, center, spread)
+        horizon = _horizon(windows, y.shape[1], settings["horizon"], traits.follows_samples)
+        return Plan(windows, horizon, y.shape[1], _noise(y, scale), self.delays, self.names, scale, center, spread)
 
     @torch.no_grad()
     def _normalize(self, dictionary: nn.Module) -> None:
@@ -192,8 +200,14 @@ def check_length(windows: Windows, samples: int) -> None:
         )
 
 
-def _horizon(windows: Windows, samples: int, duration: float | None) -> int:
-    most, step = windows.count(samples) - 1, windows.stride * windows.dt
+def _noise(y: Tensor, scale: Tensor) -> float:
+    order = max(1, min(DIFFERENCE_ORDER, y.shape[1] // 4))
+    some = y[:: max(1, y.numel() >> 20)].double() / scale
+    return float(some.diff(order, dim=1).square().mean()) / math.comb(2 * order, order)
+
+
+def _horizon(windows: Windows, samples: int, duration: float | None, by_samples: bool) -> int:
+    most, step = (samples - 1) // windows.stride if by_samples else windows.count(samples) - 1, windows.stride * windows.dt
     if duration is None:
         return max(1, round(0.9 * most))
     wanted = max(1, whole_samples(duration, step))

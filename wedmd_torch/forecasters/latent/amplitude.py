@@ -45,6 +45,10 @@ class AmplitudeMotion(Motion):
         self.pairs = None if pairs is None else count("pairs", pairs)
         self.degree, self.ridge = count("degree", degree), positive("ridge", ridge, zero=True)
 
+    @property
+    def turning_pairs(self) -> int:
+        return int((self.turn > 0).sum())
+
     def standardisation(self, values: Tensor) -> tuple[float, Tensor]:
         return 0.0, values.square().mean().sqrt()
 
@@ -60,7 +64,7 @@ class AmplitudeMotion(Motion):
         return {"shared": identity + upper + upper.T, "turn": upper - upper.T, "powers": powers}
 
     def terms(self, x: Tensor, w: Tensor) -> Tensor:
-        own = (self._powers(self._rho(x)) * x[..., None, :]).flatten(-2)
+        own = _powers(self._level(x), self._exponents()) * torch.cat([x] * len(self.powers), -1)
         # The inputs have lost their mean, and the constant gives it back.
         return torch.cat([own, x.new_ones(*x.shape[:-1], 1), *self.pushes(x, w)], -1) if w.shape[-1] else own
 
@@ -95,18 +99,18 @@ class AmplitudeMotion(Motion):
             parts = -(-(after - before) // longest)
             steps += [(after - before) * windows.dt / parts for _ in range(parts)]
             reached.append(len(steps))
-        level = first = (x.square() @ self.shared / KNEE + 1e-20).log()
-        changes = [x.new_zeros(*x.shape[:-1], len(self.powers), x.shape[-1])]
+        exponents, level = self._exponents(), self._level(x)
+        first, integrals = level, [x.new_zeros(*x.shape[:-1], len(growth))]
         for step in steps:
-            middle = level.add((self._powers(level.sigmoid()) * growth).sum(-2), alpha=step)
-            changes.append(changes[-1].add(self._powers(middle.sigmoid()), alpha=step))
-            level = first.add((changes[-1] * growth).sum(-2), alpha=2)
-        integrals = torch.stack([changes[number] for number in reached], -3)
-        gain, angle = (integrals * growth).sum(-2).clamp_max(10).exp(), (integrals * turning).sum(-2)
+            middle = level.add(_powers(level, exponents) @ growth, alpha=step)
+            integrals.append(integrals[-1].add(_powers(middle, exponents), alpha=step))
+            level = first.add(integrals[-1] @ growth, alpha=2)
+        wanted = torch.stack([integrals[number] for number in reached], -2)
+        gain, angle = (wanted @ growth).clamp_max(10).exp(), wanted @ turning
         return gain * (x[..., None, :] * angle.cos() + (x @ self.turn)[..., None, :] * angle.sin())
 
     def eigenvalues(self, L: Tensor, x: Tensor) -> Tensor:
-        growth, turning = ((self._powers(self._rho(x)) * part).sum(-2) for part in self._rates(L))
+        growth, turning = (_powers(self._level(x), self._exponents()) @ part for part in self._rates(L))
         return torch.complex(growth, turning.abs() * self.turn.sum(1))
 
     def orbits(self, x: Tensor) -> Tensor:
@@ -120,20 +124,26 @@ class AmplitudeMotion(Motion):
         circles = torch.where(single, axes * x.mean(0).sgn(), axes * angles.cos() + turned * angles.sin())
         return levels[:, :, None, None] * circles[:, None]
 
-    def _rho(self, x: Tensor) -> Tensor:
-        squares = x.square() @ self.shared
-        return squares / (KNEE + squares)
+    def _level(self, x: Tensor) -> Tensor:
+        """The logarithm of the squared amplitude, of which ρ is the logistic function."""
+        return (x.square() @ (self.shared / KNEE) + 1e-20).log()
 
-    def _powers(self, rho: Tensor) -> Tensor:
-        return rho[..., None, :] ** self.powers[:, None]
+    def _exponents(self) -> Tensor:
+        return torch.kron(self.powers[None], torch.diag(self.shared.diagonal()))
 
     def _blocks(self, L: Tensor) -> Tensor:
         return L[: len(self.powers) * L.shape[1]].unflatten(0, (len(self.powers), -1))
 
     def _rates(self, L: Tensor) -> tuple[Tensor, Tensor]:
-        """The real and the imaginary parts ``(powers, n)`` of b, for the mode of each latent."""
+        """The matrices that take ``_powers`` to the real and the imaginary part of the rate of each latent."""
         blocks = self._blocks(L)
-        return blocks.diagonal(dim1=1, dim2=2), (blocks * self.turn).sum(1)
+        growth, turning = blocks.diagonal(dim1=1, dim2=2), (blocks * self.turn).sum(1)
+        return torch.diag_embed(growth).flatten(0, 1), torch.diag_embed(turning).flatten(0, 1)
+
+
+def _powers(level: Tensor, exponents: Tensor) -> Tensor:
+    """All powers of ρ, ``(..., powers * n)``. A product is much quicker than broadcasting over a short last axis."""
+    return (torch.nn.functional.logsigmoid(level) @ exponents).exp()
 
 
 class Amplitude(Latent):

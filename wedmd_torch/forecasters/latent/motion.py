@@ -82,6 +82,11 @@ class Motion(nn.Module, ABC):
         """Whether it has its tensors."""
         return hasattr(self, "encoding")
 
+    @property
+    def turning_pairs(self) -> int | None:
+        """How many pairs of the first latents must be oscillations; None if any coordinates will do."""
+        return None
+
     def build(self, layout: Layout, generator: torch.Generator) -> None:
         """Make the tensors, on the CPU."""
         values = layout.observables

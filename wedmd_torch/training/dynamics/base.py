@@ -22,11 +22,13 @@ class LatentDynamics(nn.Module, ABC):
     Attributes:
         learns: Whether it has weights to train.
         has_constant: Whether its regressors hold a constant, whatever the dictionary.
+        follows_samples: Whether it forecasts single samples, and so reaches further than the last window.
         needs_plan: Whether its model depends on the scales of the training.
     """
 
     learns = False
     has_constant = False
+    follows_samples = False
     needs_plan = False
 
     def prepare(self, dictionary: nn.Module, y: Tensor, plan: Plan) -> None:

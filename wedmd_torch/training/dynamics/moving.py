@@ -15,6 +15,7 @@ from ...model.storage.modules import working_copy
 from ..refit import Refit, trained_choices
 from ..survey import Plan, probed
 from .base import LatentDynamics, Settings
+from .guide import Guide
 from .paths import PathObjective
 from .solved import latent_model
 
@@ -25,22 +26,26 @@ STEPPED_HORIZON = 48
 class MovingDynamics(LatentDynamics):
     """Trains ``motion``, and ends in a model with the ``forecaster`` of its kind."""
 
-    has_constant = needs_plan = True
+    has_constant = follows_samples = needs_plan = True
 
     def __init__(self, forecaster: type[Latent], motion: Motion) -> None:
         super().__init__()
         self.forecaster, self.motion, self.learns = forecaster, motion, motion.learns
         # The weights are made only when the data are known, but by the seed that was set for the module.
         self._seed = int(torch.randint(1 << 62, (), device="cpu"))
+        self._guide: Guide | None = None
 
     def prepare(self, dictionary: nn.Module, y: Tensor, plan: Plan) -> None:
         inputs, past = plan.inputs * (1 + plan.looks_ahead), plan.inputs * plan.delays
+        learned = any(parameter.requires_grad for parameter in dictionary.parameters())
         if not self.motion.is_built:
-            learned = any(parameter.requires_grad for parameter in dictionary.parameters())
             observables = working_copy(dictionary, y.device)(probed(y).double())
             self.motion.build(Layout(observables, learned, inputs, past), torch.Generator().manual_seed(self._seed))
         elif len(self.motion.past_weight) != past:
             raise ValueError("These dynamics were built for other inputs or delays. Make a new KoopmanModule.")
+
+        if learned and (pairs := self.motion.turning_pairs) is not None:
+            self._guide = Guide.of(y / plan.scale, plan.windows, pairs, len(self.motion.decoding))
 
     def usual_horizon(self, plan: Plan) -> int:
         stepped = self.motion.is_stepped(plan.windows, plan.inputs)
@@ -48,7 +53,16 @@ class MovingDynamics(LatentDynamics):
 
     def objective(self, dictionary: nn.Module, decode: Any, plan: Plan, settings: Settings) -> PathObjective:
         self.motion.bilinear = settings["coupling"] == "bilinear"
-        return PathObjective.of(dictionary, decode, plan, settings, motion=self.motion)
+        return PathObjective.of(
+            dictionary,
+            decode,
+            plan,
+            settings,
+            motion=self.motion,
+            spread=plan.scale[plan.delays * len(plan.scale) // (plan.delays + 1) :],
+            noise=plan.noise,
+            guide=self._guide,
+        )
 
     def model(self, dictionary: nn.Module, refit: Refit, plan: Plan | None, settings: Settings) -> KoopmanModel:
         assert plan is not None

@@ -1,6 +1,7 @@
 """The loss terms of a motion. Window means do not move as a nonlinear state does, so single samples are followed."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,20 +12,34 @@ from ...estimation.pooling import pooled_sum
 from ...forecasters.latent.motion import Motion
 from ...weak.coupling import with_next
 from ..losses import Decoder, reconstruction_loss, stability_penalty
-from ..objective import LEADS, Objective, Solution, Ways, WeakBatch, collapse_measures, divide_by_gram, rows_of
+from ..objective import Objective, Solution, Ways, WeakBatch, collapse_measures, divide_by_gram, rows_of
 from .equations import solved, weak_equations
+from .guide import Guide
 
 # The forecast term decodes at most this many origins of a stretch, each at so many leads.
 ORIGINS, PATH_LEADS = 12, 12
 # Latents are free to have a mean square within e to this power of 1. Their scale tells nothing, but the terms need one.
 SIZE_PLAY, SIZE_WEIGHT = 0.7, 0.01
+# The guide fades over this share of the ramp.
+GUIDED_SHARE = 0.5
+# A smaller share of noise is rounding.
+CLEAN = 1e-8
 
 
 @dataclass(kw_only=True)
 class PathObjective(Objective):
-    """Only the latest sample of a stack of delays is decoded: a small state cannot hold the others."""
+    """Only the latest sample of a stack of delays is decoded: a small state cannot hold the others.
+
+    Attributes:
+        spread: That of the channels that are decoded.
+        noise: The share of the samples' variance that is measurement noise.
+        guide: That of the samples over their spread, if the encoder needs one.
+    """
 
     motion: Motion
+    spread: Tensor
+    noise: float
+    guide: Guide | None
 
     def assemble(self, y: Tensor, w: Tensor | None = None) -> WeakBatch:
         w = y[..., :0] if w is None else w
@@ -44,8 +59,8 @@ class PathObjective(Objective):
         return self._decoding(None if self.decode else self._readout(batch, distributed))
 
     def solution(self, batch: WeakBatch, L: Tensor, scale: Tensor) -> Solution:
-        G, readout, mean = rows_of(batch.observed), self._readout(batch, False), batch.y.mean((0, 1))
-        return Solution(L, readout, G.T @ G / len(G), mean, L.new_zeros(2), **collapse_measures(batch.observed))
+        rows, readout, mean = self._yardstick(batch), self._readout(batch, False), batch.y.mean((0, 1))
+        return Solution(L, readout, 2 * rows.T @ rows / len(rows), mean, L.new_zeros(2), **collapse_measures(batch.observed))
 
     def decoder_of(self, solution: Solution) -> Decoder:
         return self._decoding(solution.readout)
@@ -61,31 +76,47 @@ class PathObjective(Objective):
         gram: Tensor | None = None,
     ) -> dict[str, Tensor]:
         assert batch.latents is not None and not isinstance(decode, tuple)
-        x, samples = self._denoised(batch.latents, batch.w, L), batch.targets
-        every = max(1, x.shape[1] // LEADS)
-        some, scale = slice(phase % every, None, every), self._latest(scale)
+        (y, w, samples), length = batch[:3], batch.y.shape[1]
+        x, every = self._denoised(batch.latents, w, L), max(1, length // PATH_LEADS)
+        some, spread = slice(phase % every, None, every), self._latest(scale)
+        misfit = partial(reconstruction_loss, decode=decode, scale=spread, distributed=distributed)
         terms = {
             "residual": self.residual(batch, L, distributed, gram),
-            "reconstruction": reconstruction_loss(
-                x[:, some], samples[:, some], decode, scale=scale, distributed=distributed
-            ),
+            "reconstruction": misfit(x[:, some], samples[:, some]),
         }
         horizon = min(self.horizon * self.windows.stride, x.shape[1] - 1)
         if self.weights["forecast"]:
             # Long rollouts of a motion that is still wrong lead nowhere, so they grow as the training goes on.
             share = 1.0 if gram is not None else min(1.0, (phase + 1) / self.ramp)
-            ahead, targets = self._forecasts(x, batch, L, decode, max(min(4, horizon), round(share * horizon)), phase)
-            terms["forecast"] = reconstruction_loss(ahead, targets, decode, scale=scale, distributed=distributed)
+            reach = max(min(4, horizon), round(share * horizon))
+            origins, leads = _chosen(length, reach, phase, y.device)
+            trust = self._trust(terms["reconstruction"])
+            starts = self._starts(batch.latents[:, origins], x[:, origins], y[:, origins], w[:, origins], decode, trust)
+            pushing = self._pushing(w)[:, origins[:, None] + torch.arange(reach + 1, device=y.device)]
+            with torch.autocast(y.device.type, enabled=False):
+                ahead = self.motion.path(L, starts, pushing, leads, self.windows)
+            later = torch.arange(leads.start, leads.stop, leads.step, device=y.device)
+            terms["forecast"] = misfit(ahead, samples[:, origins[:, None] + later])
         if self.weights["stability"]:
             step = self.windows.dt if self.windows.is_discrete else None
             terms["stability"] = stability_penalty(self.motion.far_generator(L), horizon * self.windows.dt, step=step)
         loss = torch.stack([self.weights[name] * term for name, term in terms.items()]).sum()
-        return {"loss": loss if gram is not None else loss + self._size(batch.latents, distributed), **terms}
+        if gram is None:
+            loss = loss + self._size(batch.latents, distributed)
+        if gram is None and self.guide is not None and (left := 1 - phase / (GUIDED_SHARE * self.ramp)) > 0:
+            guided = self.guide(y[:, some] / scale)
+            found = batch.latents[:, some, : guided.shape[-1]]
+            loss = loss + left * reconstruction_loss(found, guided, distributed=distributed)
+        return {"loss": loss, **terms}
 
     def forecast_from_start(self, y: Tensor, w: Tensor, L: Tensor, decode: Decoder) -> tuple[Tensor, Tensor, Tensor]:
         """A free run to the end of each stretch. As under one generator, its window means are what is compared."""
-        head = slice(self.windows.width)
-        start = self._denoised(self._encode(y[:, head], w[:, head]), w[:, head], L)[:, 0]
+        first, u = y[:, : self.windows.width], w[:, : self.windows.width]
+        denoised = self._denoised(x := self._encode(first, u), u, L)
+        trust = self._trust(
+            reconstruction_loss(denoised, self._latest(first), decode, scale=self.spread.to(y.dtype).to(y.device))
+        )
+        start = self._starts(x[:, 0], denoised[:, 0], y[:, 0], w[:, 0], decode, trust)
         forecast, measured = self.means(self._run(start, y, w, L, decode)), self.means(y)
         return torch.arange(measured.shape[1], device=L.device) * self._window_step, forecast, measured
 
@@ -101,33 +132,36 @@ class PathObjective(Objective):
         values, vectors = torch.linalg.eig(((up - down) @ L).cpu().double() / 2e-2)
         return self.windows.to_rates(values), vectors, x
 
-    def _forecasts(
-        self, x: Tensor, batch: WeakBatch, L: Tensor, decode: Decoder, reach: int, phase: int
-    ) -> tuple[Tensor, Tensor]:
-        """Latents ``(B, O, S, n)`` up to ``reach`` samples after some origins, and the samples there."""
-        device, spare = x.device, x.shape[1] - 1 - reach
-        count = min(ORIGINS, 2 + 4 * spare // reach)
-        # One origin is always the first sample: transients are there, and new starts look like them.
-        spread = [round((number + phase * 0.618 % 1) * spare / (count - 1)) for number in range(count - 1)]
-        every = -(-(reach + 1) // PATH_LEADS)
-        leads = list(range(reach - phase % every, -1, -every))[::-1]
-        origins = torch.tensor([0, *spread], device=device)
-        starts = x[:, origins]
-        if not self.delays and self.decode is not None:
-            # A model starts from the encoding of a state. A decoded one has lost the noise of its sample.
-            starts = self._encode(decode(starts).detach(), batch.w[:, origins])
-        w = self._pushing(batch.w)[:, origins[:, None] + torch.arange(reach + 1, device=device)]
-        targets = batch.targets[:, origins[:, None] + torch.tensor(leads, device=device)]
-        with torch.autocast(device.type, enabled=False):
-            return self.motion.path(L, starts, w, leads, self.windows), targets
+    def _yardstick(self, batch: WeakBatch) -> Tensor:
+        """The residual is measured against the change of the latents: against their size, slow ones would be favoured.
+
+        A latent that keeps still is taken to change by its size over the horizon.
+        """
+        slowest = 1 / (self.horizon * self._window_step)
+        return self.windows.support * torch.cat([rows_of(batch.D), slowest * rows_of(batch.observed)])
+
+    def _trust(self, misfit: Tensor) -> Tensor:
+        """The weight of a denoised state beside its sample: the share of its ``misfit`` that noise explains."""
+        return (self.noise / misfit.detach().clamp_min(1e-30)).clamp_max(1)
+
+    def _starts(self, x: Tensor, denoised: Tensor, y: Tensor, w: Tensor, decode: Decoder, trust: Tensor) -> Tensor:
+        """Where forecasts from the samples ``y``, whose latents are ``x``, begin.
+
+        From noisy starts a motion learns to fade. But a denoised latent has seen later samples, and an encoder that
+        relies on that fails in use. So it is decoded, believed as far as there is noise, and encoded again.
+        """
+        if not self._denoises:
+            return x
+        if self.decode is None:
+            return x.lerp(denoised, trust.to(x.dtype))
+        with torch.no_grad():
+            cleaned = y.lerp(decode(denoised).to(y.dtype), trust.to(y.dtype))
+        return self._encode(cleaned, w)
 
     def _denoised(self, x: Tensor, w: Tensor, L: Tensor) -> Tensor:
-        """Latents ``(B, T, n)`` less their integrated drift are a constant and noise, which a running mean removes.
-
-        With delays the encoder does that itself, from the past alone, as it must in a forecast.
-        """
+        """Latents ``(B, T, n)`` less their integrated drift are a constant and noise, which a running mean removes."""
         windows, w = self.windows, self._pushing(w)
-        if self.delays:
+        if not self._denoises:
             return x
         with torch.autocast(x.device.type, enabled=False):
             slopes = self.motion.terms(x, w) @ L
@@ -185,3 +219,17 @@ class PathObjective(Objective):
     @property
     def _inputs(self) -> int:
         return self.inputs * (self.delays + 1)
+
+    @property
+    def _denoises(self) -> bool:
+        # With delays the encoder does that itself, from the past alone.
+        return not self.delays and self.noise > CLEAN
+
+
+def _chosen(length: int, reach: int, phase: int, device: torch.device) -> tuple[Tensor, range]:
+    """Origins in a stretch of ``length`` samples, and leads up to ``reach``. Both shift with the ``phase``."""
+    spare, every = length - 1 - reach, -(-(reach + 1) // PATH_LEADS)
+    count = min(ORIGINS, 1 + -(-2 * spare // reach))
+    # One origin is always the first sample: transients are there, and new starts look like them.
+    later = (torch.arange(count - 1, device=device) + phase * 0.618 % 1) * (spare / max(count - 1, 1))
+    return torch.nn.functional.pad(later.round().long(), (1, 0)), range((reach - phase) % every, reach + 1, every)
