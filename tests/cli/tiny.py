@@ -9,4 +9,5 @@ TINY = [
     "data.steps_per_epoch=4",
     "trainer.max_epochs=2",
     "trainer.accelerator=cpu",
+    "refit.baseline=false",
 ]

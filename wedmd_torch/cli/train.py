@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from wedmd_torch import EncoderDictionary, fit
+from wedmd_torch import ConvolutionalDictionary, EncoderDictionary, MonomialDictionary, fit
 from wedmd_torch.cli import outputs, terminal, train_folder
 from wedmd_torch.cli.configuration import Settings, build, check_keys, keywords_of
 from wedmd_torch.cli.launching import launch
@@ -24,6 +24,7 @@ from wedmd_torch.training import KoopmanModule
 from wedmd_torch.training.callbacks import failing_on_sigterm
 from wedmd_torch.training.cluster import Cluster
 from wedmd_torch.training.run import Run
+from wedmd_torch.training.verdict import Judge
 
 _SECTIONS = ("data", "system", "simulation", "dictionary", "weak", "loss", "optimizer", "trainer", "refit")
 _MODULE_KEYS = {
@@ -31,7 +32,10 @@ _MODULE_KEYS = {
     "loss": ("residual", "reconstruction", "forecast", "stability", "horizon"),
     "optimizer": ("learning_rate", "weight_decay", "schedule", "method"),
 }
-_SET_BY_DATA = ("y", "dt", "t", "u", "names", "input_names", "dictionary", "delays", "progress")
+_SET_BY_DATA = ("y", "dt", "t", "u", "names", "input_names", "dictionary", "delays", "progress", "sample_shape")
+_BUILT_IN: dict[str, Any] = {
+    f"wedmd_torch.{kind.__name__}": kind for kind in (EncoderDictionary, ConvolutionalDictionary, MonomialDictionary)
+}
 
 
 def main(argv: Sequence[str]) -> int:
@@ -49,19 +53,25 @@ def main(argv: Sequence[str]) -> int:
         raise
 
 
-def build_module(settings: Settings, state_dim: int) -> KoopmanModule:
+def build_module(settings: Settings, state_dim: int, sample_shape: Sequence[int] = ()) -> KoopmanModule:
     """The module that the settings describe, with its weights drawn from their seed."""
     keywords: Settings = {"dynamics": settings["dynamics"]} if "dynamics" in settings else {}
     for section, keys in _MODULE_KEYS.items():
         check_keys(section, settings[section], keys)
         keywords |= settings[section]
     dictionary = dict(settings["dictionary"])
-    if dictionary.get("_target_") == "wedmd_torch.MonomialDictionary":
-        # An experiment's network settings stay behind when dictionary=monomial replaces its encoder.
-        network = set(keywords_of(EncoderDictionary)) - {"state_dim"}
-        dictionary = {key: value for key, value in dictionary.items() if key not in network}
-    if dictionary.get("state_dim", 0) is None:
-        dictionary["state_dim"] = state_dim
+    if kind := _BUILT_IN.get(dictionary.get("_target_", "")):
+        # An experiment's network settings stay behind when another dictionary replaces its own.
+        foreign = {key for other in _BUILT_IN.values() for key in keywords_of(other)} - set(keywords_of(kind))
+        dictionary = {key: value for key, value in dictionary.items() if key not in foreign}
+    shape, delays = list(sample_shape or [state_dim]), settings["data"].get("delays", 0)
+    stacked = [delays + 1] * (delays > 0) + shape if len(shape) > 1 else state_dim
+    of_data = {
+        "state_dim": stacked if kind is EncoderDictionary else state_dim,
+        "sample_shape": shape,
+        "delays": delays,
+    }
+    dictionary |= {key: value for key, value in of_data.items() if dictionary.get(key, 0) is None}
     torch.manual_seed(settings["seed"])
     return KoopmanModule(build("dictionary", dictionary, nn.Module), **keywords)
 
@@ -98,7 +108,7 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             source = load_source(settings)
             settings["data_digest"] = source.digest()
-            module = build_module(settings, source.data.state_dim)
+            module = build_module(settings, source.data.state_dim, source.data.sample_shape)
             run = Run(module, source.data, folder, terminal.complain, cluster=cluster, **settings["trainer"])
             everyones.append(settings)
         check_alike(everyones)
@@ -134,16 +144,24 @@ def _finish(
 ) -> None:
     """Make the final fit, write it and print it."""
     refit = {key: value for key, value in settings["refit"].items() if value is not None}
+    seconds, plain = time.monotonic() - began, None
     try:
+        if refit.get("baseline", True) and run.module.learns:
+            plain = Judge.of_trajectories(source.data, refit.get("horizon")).plain_fit()
+        if isinstance(plain, KoopmanModel):  # Where it was refused, to_model meets that again, and says why.
+            refit["baseline"] = plain
         model = run.module.to_model(source.data, **refit)
     except (ValueError, TypeError) as error:
         raise ValueError(f"refit: {error} The training is kept: mend the refit keys, and add resume=true.") from error
     model.metadata.update(source.metadata, training=settings)
     if "labels" in model.metadata:
         model.metadata["labels"] = model.metadata["labels"][: len(model.spans)]
-    errors = {"validation_error": best.get("val/forecast_error"), "test_error": source.test_error(model)}
+    validation = model.summary["validation"] or {}
+    errors = {"validation_error": validation.get("error"), "test_error": source.test_error(model)}
+    if isinstance(plain, KoopmanModel):
+        errors["plain_fit_test_error"] = source.test_error(plain)
     scores = {name: value for name, value in errors.items() if value is not None}
-    training = {**best, "seconds": time.monotonic() - began}
+    training = {**best, "seconds": seconds}
     notes, warned = source.data.notes + model.summary["notes"], doubts + model.summary["warnings"]
     metrics = {**scores, "training": training, "dt": model.dt, **model.summary}
     metrics |= {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(warned))}
@@ -152,9 +170,18 @@ def _finish(
 
     clock = outputs.clock_of(model)
     terminal.section("Modes, trusted first (± one standard error)", terminal.mode_table(model.mode_table(), clock))
-    for name, value in scores.items():
-        terminal.say(f"{name.replace('_', ' ').capitalize()}: {value:.3g}")
+    if validation:
+        terminal.say(
+            f"Validation error: {validation['error']:.3g}, {clock.span(validation['horizon'])} ahead. A naive forecast "
+            f"has {validation['naive_error']:.3g}{_beside(validation.get('plain_fit_error'))}."
+        )
+    if "test_error" in scores:
+        terminal.say(f"Test error: {scores['test_error']:.3g}{_beside(scores.get('plain_fit_test_error'))}.")
     terminal.say(f"Wrote {folder}: model.safetensors, modes.csv, metrics.json, report.png")
+
+
+def _beside(plain: float | None) -> str:
+    return "" if plain is None else f", and a plain fit has {plain:.3g}"
 
 
 def _check(settings: Settings) -> None:
@@ -166,7 +193,9 @@ def _check(settings: Settings) -> None:
         if not isinstance(settings[flag], bool):
             raise ValueError(f"{flag} must be true or false, got {settings[flag]!r}.")
     choices = [key for key in keywords_of(fit) if key not in _SET_BY_DATA]
-    check_keys("refit", settings["refit"], ["include_validation", *choices])
+    check_keys("refit", settings["refit"], ["include_validation", "baseline", *choices])
+    if not isinstance(baseline := settings["refit"].get("baseline", True), bool):
+        raise ValueError(f"refit.baseline must be true or false, got {baseline!r}.")
 
 
 def _write(folder: Path, model: KoopmanModel, source: Source, module: KoopmanModule, metrics: dict[str, Any]) -> None:
@@ -174,10 +203,12 @@ def _write(folder: Path, model: KoopmanModel, source: Source, module: KoopmanMod
     record, windows = source.data.validation_record, module.objective.windows
     shown = record.longest
     known = windows.width + model.delays
-    values = shown.values[: known + module.objective.horizon * windows.stride].double()
+    values = shown.values[: known + max(source.data.samples, module.objective.horizon * windows.stride)].double()
     times = record.starts[shown.trajectory] + record.dt * (shown.offset + torch.arange(len(values)).double())
     u = shown.inputs[: len(values)].double()
     forced: Settings = {"u": u[known:], "history_u": u[:known]} if model.input_names else {}
-    forecast = model.forecast(times[known:], history=values[:known], history_times=times[:known], **forced)
+    forecast = model._in_channels().forecast(
+        times[known:], history=values[:known], history_times=times[:known], **forced
+    )
     title = "A forecast of held-out data"
     outputs.write_run(folder, model, times, values, times[known:], forecast, metrics, title=title)

@@ -4,12 +4,14 @@ import inspect
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor, nn
 
+from ..data.arguments import Excerpt
 from ..data.checks import all_finite, fraction, one_of, positive
 from ..estimation.pooling import pooled_sum
 from ..model.model import KoopmanModel
@@ -22,8 +24,10 @@ from .modules import adapt, evaluating, fingerprint, from_recipe, peek, recipe, 
 from .objective import Solution, WeakBatch
 from .optimizers import METHODS, configured
 from .pictures import log_pictures
+from .reduction import within_width
 from .rollouts import COUPLINGS
 from .survey import Plan, Survey, check_length, check_step, loader_step
+from .verdict import judged_model
 
 CHECKPOINT_FORMAT = 1
 _FORMAT_KEY = "wedmd_checkpoint_format"
@@ -180,19 +184,36 @@ class KoopmanModule(LightningModule):
         include_validation: bool = False,
         batches: int | None = None,
         device: torch.device | str | None = None,
+        validation: Any = None,
+        baseline: bool | KoopmanModel = True,
         **choices: Any,
     ) -> KoopmanModel:
         """Refit the generator on all training data, a piece at a time, and return the model, on the CPU.
+
+        Its ``summary`` holds the error of its forecasts of held-out data, beside those of simpler forecasts.
 
         Args:
             data: A data module, or a loader of batches. Each stretch of a loader counts as a trajectory.
             include_validation: Use the held-out data too, so that forecasts continue from the record's end.
             batches: The most to read from a loader. By default all or, if it has no length, 1,000.
             device: Where to fit. By default where the trainer trained.
+            validation: Beside a loader, one of held-out batches. A data module has its own.
+            baseline: Whether to compare what was learned with a plain ``fit`` of the same data; or that fit itself.
             **choices: Keywords of ``fit``. By default the windows, the estimator and the input terms are those of
                 training, and the forecaster is that of the dynamics.
+
+        Warns:
+            FitWarning: If the model is no better than a naive forecast, or lost to the plain fit.
         """
         device = torch.device(device or (self.device if self._trainer is None else self.trainer.strategy.root_device))
+        refitted = partial(self._refitted, data, batches, device, choices)
+        # A run of the first release ends in the model that it would have had, intervals included.
+        judging = validation, self.learns and baseline, choices.get("horizon"), self._decodes_delays
+        return judged_model(refitted, data, include_validation, *judging)
+
+    def _refitted(
+        self, data: Any, batches: int | None, device: torch.device, choices: dict[str, Any], include_validation: bool
+    ) -> tuple[KoopmanModel, Excerpt]:
         if isinstance(data, TrajectoryDataModule):
             if batches is not None:
                 raise ValueError("batches is for a loader, but a TrajectoryDataModule is fitted whole. Leave it out.")
@@ -220,8 +241,8 @@ class KoopmanModule(LightningModule):
             first = excerpt.record.segments[0]
             Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
             choices = self._refit_choices(plan.windows, len(plan.input_scale), 0, choices)
-        final = refit.Refit(excerpt, held_out, choices)
-        return self.dynamics.model(uncompiled(self.dictionary), final, self._plan, self.hparams)
+        make = partial(self.dynamics.model, plan=self._plan, settings=self.hparams)
+        return within_width(make, uncompiled(self.dictionary), refit.Refit(excerpt, held_out, choices)), excerpt
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
@@ -452,7 +473,9 @@ class KoopmanModule(LightningModule):
         values, vectors, lifted = self.objective.rates(self._solution().L, states)
         spectrum = values, vectors
         names = None if self._plan.delays else self._plan.names
-        log_pictures(self.loggers, self.global_step, spectrum, states, lifted, times, forecast, measured, names)
+        log_pictures(
+            self.loggers, self.global_step, spectrum, states, lifted, times, forecast, measured, names, stretches.shape
+        )
 
     def _solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
         try:

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 from ..data.arguments import Excerpt
 from ..data.checks import count, double_device
 from ..data.record import Record, Segment
+from ..data.sample_form import SampleForm
 from ..forecasters.fitted import RETAINED_VALUES
 from ..weak.windows import Windows, whole_samples
 from .batches import Stretches, checked
@@ -50,6 +51,7 @@ def of_trajectories(
     width = record.longest.values.shape[1] + record.longest.inputs.shape[1]
     kept = record.latest(RETAINED_VALUES // width, max(MIN_STRETCH, 2 * window) + 4 * (data.delays + 1))
     excerpt = _excerpt(kept, device, lambda: [record.segments], kept.samples < record.samples)
+    excerpt = replace(excerpt, form=data.form)
     return replace(excerpt, batched=data.batched, names=data.names, input_names=data.input_names, epoch=data.epoch)
 
 
@@ -90,6 +92,7 @@ def of_loaders(loaders: list[Iterable[Any]], dt: float, batches: int | None, dev
 
     rest, head, values = read(), list[Segment](), 0
     for part in rest:
+        form = SampleForm(part.shape if len(part.shape) > 1 else ())
         head += part._replace(y=part.y.detach().clone(), u=part.u.detach().clone()).segments(len(head))
         if (values := values + part.y.numel() + part.u.numel()) >= RETAINED_VALUES:
             break
@@ -100,7 +103,7 @@ def of_loaders(loaders: list[Iterable[Any]], dt: float, batches: int | None, dev
     def groups() -> Iterable[list[Segment]]:
         return begun.pop() if begun else (part.segments() for part in read()) if truncated else [head]
 
-    return replace(_excerpt(Record(head, dt, [0.0] * len(head)), device, groups, truncated), notes=notes)
+    return replace(_excerpt(Record(head, dt, [0.0] * len(head)), device, groups, truncated), notes=notes, form=form)
 
 
 def _excerpt(

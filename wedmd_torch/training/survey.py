@@ -98,9 +98,9 @@ class Survey:
 
     @classmethod
     def of_sample(cls, reference: Stretches, settings: Settings) -> "Survey":
-        """That of a loader. The values of an image or a field share one scale."""
+        """That of a loader."""
         record = Record(reference.segments(), loader_step(settings), [0.0] * len(reference.y))
-        return cls(reference, record, len(reference.shape) < 2)
+        return cls(reference, record, True)
 
     @property
     def inputs(self) -> int:
@@ -132,8 +132,8 @@ class Survey:
 
     def plan(self, dictionary: nn.Module, settings: Settings, dtype: torch.dtype, traits: Traits) -> Plan:
         """Settle the training, and normalise every ``EncoderDictionary`` in ``dictionary`` that is not yet."""
-        windows, (y, u, _) = self.windows(settings), self.reference
-        mean, scale = channel_statistics(y, self.per_channel)
+        windows, (y, u, shape) = self.windows(settings), self.reference
+        mean, scale = channel_statistics(y, self.per_channel, shape)
         center, spread = channel_statistics(u, True) if self.inputs else (mean[:0], scale[:0])
         for name, offsets in {"A channel": mean / scale, "An input": center / spread}.items():
             if (offset := max(offsets.abs().tolist(), default=0.0)) * torch.finfo(dtype).eps > 1e-2:
@@ -155,11 +155,13 @@ class Survey:
         if not waiting:
             return
         if waiting == [dictionary]:
-            waiting[0].normalize_to(self.reference.y, self.per_channel)
+            waiting[0].normalize_to(self.reference.y, self.per_channel, self.reference.shape)
             return
         # Inside another module, each is normalised to whatever reaches it.
         hooks = [
-            part.register_forward_pre_hook(lambda part, given: part.normalize_to(given[0], self.per_channel))
+            part.register_forward_pre_hook(
+                lambda part, given: part.normalize_to(given[0], self.per_channel, self.reference.shape)
+            )
             for part in waiting
         ]
         try:
@@ -207,7 +209,10 @@ def _noise(y: Tensor, scale: Tensor) -> float:
 
 
 def _horizon(windows: Windows, samples: int, duration: float | None, by_samples: bool) -> int:
-    most, step = (samples - 1) // windows.stride if by_samples else windows.count(samples) - 1, windows.stride * windows.dt
+    most, step = (
+        (samples - 1) // windows.stride if by_samples else windows.count(samples) - 1,
+        windows.stride * windows.dt,
+    )
     if duration is None:
         return max(1, round(0.9 * most))
     wanted = max(1, whole_samples(duration, step))

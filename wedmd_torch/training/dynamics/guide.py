@@ -46,7 +46,10 @@ class Guide:
         """The latents ``(..., k)`` of samples ``(..., d)``."""
         affine, *bends = (part.to(y.dtype).to(y.device) for part in (self.affine, *self.bends))
         x, first = y @ affine[:-1] + affine[-1], affine.shape[1] - len(bends)
-        bent = [torch.cat([_quadratic(x[..., :at]), x[..., at, None]], -1) @ bend[:, None] for at, bend in enumerate(bends, first)]
+        bent = [
+            torch.cat([_quadratic(x[..., :at]), x[..., at, None]], -1) @ bend[:, None]
+            for at, bend in enumerate(bends, first)
+        ]
         return torch.cat([x[..., :first], *bent], -1)
 
 

@@ -60,7 +60,9 @@ class PathObjective(Objective):
 
     def solution(self, batch: WeakBatch, L: Tensor, scale: Tensor) -> Solution:
         rows, readout, mean = self._yardstick(batch), self._readout(batch, False), batch.y.mean((0, 1))
-        return Solution(L, readout, 2 * rows.T @ rows / len(rows), mean, L.new_zeros(2), **collapse_measures(batch.observed))
+        return Solution(
+            L, readout, 2 * rows.T @ rows / len(rows), mean, L.new_zeros(2), **collapse_measures(batch.observed)
+        )
 
     def decoder_of(self, solution: Solution) -> Decoder:
         return self._decoding(solution.readout)
