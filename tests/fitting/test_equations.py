@@ -182,3 +182,20 @@ def test_thirty_samples_of_an_oscillator_give_equations_that_agree_with_the_eige
     model = wk.fit(np.array([scipy.linalg.expm(0.1 * k * OSCILLATOR)[:, 0] for k in range(30)]), dt=0.1)
     assert model.equations() == ["x1' = 1 x2", "x2' = -4 x1 - 0.2 x2"]
     assert nearest(model.eigenvalues, 2j) == pytest.approx(nearest(np.linalg.eigvals(OSCILLATOR), 2j), abs=1e-8)
+
+
+def test_a_chaotic_map_is_not_taken_for_noise_about_a_constant():
+    x = [0.3]
+    for _ in range(400):
+        x.append(3.9 * x[-1] * (1 - x[-1]))
+    record, units = working(noisy(x, 0.01), 1.0)
+    assert likeliest_drift(record, units, Windows(1.0, 6), 3) is None
+    found = likeliest_drift(record, units, Windows(1.0, 0.5, form="discrete"), 3)
+    assert (found.order, found.terms) == (2, 2)
+
+
+def test_noise_in_one_channel_alone_is_measured(chaos):
+    record, units = working(np.column_stack([chaos[:400, :2], noisy(chaos[:400, 2], 1.0)]), 0.05)
+    found = likeliest_drift(record, units, Windows(0.05, 6), 2)
+    assert found.terms == 7
+    assert found.error == pytest.approx(1 / chaos[:400, 2].std() / 3**0.5, rel=0.1)

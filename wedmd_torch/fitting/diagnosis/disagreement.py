@@ -65,6 +65,8 @@ def disagreement(fitted: Fitted) -> str | None:
 
 def difference(record: Record, windows: Windows) -> Difference | None:
     """The largest clear difference between the trajectories of ``record``, which is in working units."""
+    if len(record.starts) < 2:
+        return None
     groups, like = record.trajectories(), record.longest
     channels, inputs = like.values.shape[1], like.inputs.shape[1]
     ahead = windows.is_discrete and windows.hold != "zero" and inputs > 0

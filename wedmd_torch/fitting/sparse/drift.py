@@ -21,7 +21,7 @@ from ..diagnosis.pilot import Units
 from .clean import CLEAN, EXACT, Pairs
 from .excerpt import Excerpt, spread_over
 from .moments import pruned_by_moments
-from .orbit import Nodes
+from .orbit import DENSE_STEPS, MOST_STEPS, Nodes
 from .terms import Terms
 
 DRAWS = 32
@@ -67,7 +67,10 @@ def orbit_drift(
         return SparseDrift(steps[0], steps[1:] - steps[0])
     terms, drift = Terms.of(lift, windows, record, units), start.cpu().numpy()
     nodes = Nodes.of(Excerpt.of(record, lift, windows), terms, drift, memory)
-    orbit = nodes.orbit(terms, drift, memory, sparse=flow is None) if nodes.affords(terms) else None
+    # On few samples, steps with every term can lose their way. A sparse start needs none.
+    tries = (MOST_STEPS,) if flow is not None else (0, DENSE_STEPS) if not drift.all() else (DENSE_STEPS,)
+    orbits = (nodes.orbit(terms, drift, memory, dense_steps=count) for count in tries if nodes.affords(terms))
+    orbit = next(filter(None, orbits), None)
     if orbit is None:
         return None
     normal = np.random.default_rng(0).normal(size=(DRAWS, orbit.error.shape[1]))

@@ -4,6 +4,7 @@ Near the noise, held-out errors differ by less than their own scatter, and a sho
 likelihood of all samples still tells the orders apart.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ...estimation.factors import factorise
 from ...estimation.lift import Lift
 from ...estimation.regression import regress
 from ...weak import Windows
+from ..diagnosis.disagreement import difference
 from ..diagnosis.pilot import Units
 from ..diagnosis.process_noise import highest_order
 from ..lifts import monomials
@@ -29,6 +31,8 @@ MOST_TERMS = 130
 USUAL_ORDER = 3
 # In χ². The best of the many ways to trade terms for those of a higher order gains about this much by chance.
 EVIDENCE_PER_ORDER = 6.0
+# An orbit with less than this share of the variance explains nothing: it only finds that the samples look like noise.
+LEAST_SIGNAL = 0.25
 MOST_NODES = 2048
 # Rows times the square of the coefficients: what a look at two more orders may cost.
 MOST_WORK = 1 << 26
@@ -39,7 +43,8 @@ class Explanation:
     """A sparse ``drift`` ``(F, n)`` in ``lift``, which has that ``order``, with that many ``terms``.
 
     If the samples are ``noisy``, one orbit leaves white noise of the size ``error`` in working units. If not, ``error``
-    is the share of the change over a step that is missed.
+    is the share of the change over a step that is missed. A ``compromise`` stands for trajectories that disagree about
+    the coefficients: the order is that which explains the longest, and nothing is said of the error.
     """
 
     lift: Lift
@@ -48,6 +53,7 @@ class Explanation:
     terms: int
     noisy: bool
     error: float
+    compromise: bool = False
 
     @property
     def exact(self) -> bool:
@@ -71,6 +77,20 @@ def likeliest_drift(
     """
     if windows.width > len(record.longest):
         return None
+    found = _explanation(record, units, windows, order, coupling)
+    if found is not None and (found.noisy or found.exact):
+        return found
+    if difference(record, windows) is None:
+        return found
+    longest = replace(record, segments=record.trajectories()[record.longest.trajectory])
+    own = _explanation(longest, units, windows, min(order, affordable_order(longest)), coupling)
+    if own is None or not (own.noisy or own.exact):
+        return found
+    drift = own.drift.new_tensor(_Orders(record, units, windows, coupling)[own.order].weak)
+    return Explanation(own.lift, own.order, drift, drift.numel(), False, math.inf, compromise=True)
+
+
+def _explanation(record: Record, units: Units, windows: Windows, order: int, coupling: str) -> Explanation | None:
     orders = _Orders(record, units, replace(windows, overlap=min(windows.overlap, 0.6)), coupling)
     usual = orders[min(order, USUAL_ORDER)]
     if usual.weak.size > MOST_COEFFICIENTS:
@@ -148,9 +168,13 @@ def _cleanest(pairs: Pairs, orders: _Orders, most: int) -> tuple[Terms, CleanDri
 
 def _likeliest_orbit(nodes: Nodes, orders: _Orders, most: int) -> Orbit | None:
     """That of the lowest order that explains the nodes, with any term of the next two that earns its place."""
+    if not orders.windows.is_discrete and nodes.noise.trace() > (1 - LEAST_SIGNAL) * nodes.means.var(0).sum():
+        return None
+    found: list[Orbit] = []
     for order in range(1, min(most, USUAL_ORDER) + 1):
-        if not nodes.affords(orders[order].terms):
-            return None
+        # What a flow misses is smooth. What a map misses can pass for white noise, so all its orders are tried.
+        if not nodes.affords(orders[order].terms) or (found and not orders.windows.is_discrete):
+            break
         orbit = nodes.orbit(orders[order].terms, orders[order].weak)
         if orbit is None:
             continue
@@ -162,9 +186,9 @@ def _likeliest_orbit(nodes: Nodes, orders: _Orders, most: int) -> Orbit | None:
                 rival = nodes.orbit(terms, _raised(orbit.drift, orbit.terms, terms), earlier=orbit)
                 orbit = rival if rival is not None and _score(rival) < _score(orbit) else orbit
                 break
-        if orbit.explains:
-            return orbit
-    return None
+        if orbit.explains and orbit.path.var(0).sum() > LEAST_SIGNAL * nodes.means.var(0).sum():
+            found.append(orbit)
+    return min(found, key=_score, default=None)
 
 
 def _score(orbit: Orbit) -> float:

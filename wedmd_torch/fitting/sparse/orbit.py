@@ -20,7 +20,7 @@ from .terms import Terms
 
 # Nodes times states times coefficients: what one step may hold.
 MOST_SENSITIVITIES = 1 << 22
-MOST_STEPS = 12
+MOST_STEPS, DENSE_STEPS = 12, 2
 # The variance by which a step may miss, as a share of the noise, in the first iterations and from then on.
 SLACKS = (1e-2, 1e-4, 1e-8)
 # A misfit this many times the measurement noise means a wrong model, which no further step mends.
@@ -93,27 +93,29 @@ class Nodes:
         drift: np.ndarray,
         memory: float = math.inf,
         earlier: Orbit | None = None,
-        sparse: bool = True,
+        dense_steps: int = DENSE_STEPS,
     ) -> Orbit | None:
         """The likeliest drift, from a first ``drift``, or the path of an ``earlier`` orbit. None if it fails.
 
-        Samples lose their say in the path over the time ``memory``. Terms are dropped only if ``sparse``.
+        Samples lose their say in the path over the time ``memory``. The first ``dense_steps`` keep every term.
         """
         path, noise = (self.means, self.noise) if earlier is None else (earlier.path, earlier.noise)
         least = min(self.steps.samples * self.steps.dt / memory, 8.0) ** 2
         costs, ceiling = terms.costs(self.samples), _floored(self.noise).diagonal()
         choice: Choice | None = None
+        measured = earlier is not None
         for number in range(len(SLACKS) * (earlier is not None), MOST_STEPS):
             slack = max(least, SLACKS[min(number, len(SLACKS) - 1)])
             filtered = _Filtered.of(self, terms, drift, path, _floored(noise), slack)
             if filtered is None:
                 return None
-            misfit, variance = filtered.misfit(terms, drift)
+            misfit, variance = filtered.misfit(terms, drift, float(measured))
             excess = variance * float(np.mean(_floored(noise).diagonal() / ceiling))
             if number > 0 and excess > HOPELESS:
                 return None
             dense = misfit.dense()
-            found = misfit.sparsest(costs, choice) if sparse and number >= len(SLACKS) - 1 else dense
+            # The set of terms is sought afresh until the path is an orbit, and then only mended.
+            found = dense if number < dense_steps else misfit.sparsest(costs, choice if number > len(SLACKS) else None)
             step = (found.drift - drift).ravel()
             innovations, missed, drift = *filtered.after(step), found.drift
             settled = choice is not None and np.square(misfit.root @ step).sum() < max(1.0, choice.free.sum() / 4)
@@ -128,7 +130,7 @@ class Nodes:
                 error = (dense if terms.is_linear else found).error
                 return Orbit(terms, found, path, variance * noise, deviance + price, explains, error)
             if number > 0 and math.isinf(memory):
-                noise = missed.T @ missed / len(missed)
+                noise, measured = missed.T @ missed / len(missed), True
         return None
 
     def centres(self, path: np.ndarray) -> np.ndarray:
@@ -186,10 +188,10 @@ class _Filtered:
         """The log determinant of the covariance of the misses."""
         return float(2 * np.log(self.band[0]).sum() + 2 * len(self.A) * np.log(self.root.diagonal()).sum())
 
-    def misfit(self, terms: Terms, drift: np.ndarray) -> tuple[Misfit, float]:
-        """The χ² around ``drift``, and the variance of the innovations by which it was scaled."""
+    def misfit(self, terms: Terms, drift: np.ndarray, least: float) -> tuple[Misfit, float]:
+        """The χ² around ``drift``, and the variance of the innovations by which it was scaled: at ``least`` that."""
         factor = triangle(self.rows)
-        variance = max(factor[-1, -1] ** 2 / (len(self.rows) - drift.size), 1e-200)
+        variance = max(factor[-1, -1] ** 2 / (len(self.rows) - drift.size), least, 1e-200)
         factor = factor / math.sqrt(variance)
         return Misfit(factor[:, :-1], factor[:, -1], drift, terms.bases), variance
 
@@ -204,11 +206,13 @@ class _Filtered:
 
 
 def _floored(noise: np.ndarray) -> np.ndarray:
-    return np.asarray(noise + (1e-6 * noise.diagonal().mean() + 1e-24) * np.eye(len(noise)))
+    """A channel without noise must not be met more closely than the steps are accurate."""
+    return np.asarray(noise + (1e-4 * noise.diagonal().mean() + 1e-24) * np.eye(len(noise)))
 
 
 def _is_white(innovations: np.ndarray) -> bool:
     """An error of the model is smooth, so its share is the correlation of neighbours: of all states, and of each."""
-    shares = (innovations[1:] * innovations[:-1]).sum(0) / (np.square(innovations).sum(0) + 1e-300)
+    sizes = np.square(innovations).sum(0)
+    shares = np.abs((innovations[1:] * innovations[:-1]).sum(0)) / (np.maximum(sizes, sizes.mean()) + 1e-300)
     doubt = 3 / math.sqrt(len(innovations))
     return bool(shares.mean() < TOLERATED + doubt / math.sqrt(len(shares)) and shares.max() < 2 * TOLERATED + doubt)
