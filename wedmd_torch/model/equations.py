@@ -17,6 +17,8 @@ from ..weak import Windows
 
 # Terms below this share of the largest one, over the range of the data, are rounding error.
 NEGLIGIBLE = 1e-6
+# A channel whose mean is more than this many of its spreads from zero may well have an arbitrary zero.
+FAR = 5.0
 
 Lags = list[tuple[int, int]]
 
@@ -27,7 +29,7 @@ class _Variable:
     def __init__(self, name: str, center: float, scale: float, scaled: bool, centred: bool) -> None:
         origin = (
             float(f"{center:.{max(1, 3 + int(math.log10(abs(center) / scale)))}g}")
-            if scaled and centred and abs(center) > 5 * scale
+            if scaled and centred and abs(center) > FAR * scale
             else 0.0
         )
         self.text = f"({name} {'-' if origin > 0 else '+'} {abs(origin):.15g})" if origin else name

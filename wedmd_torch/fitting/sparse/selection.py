@@ -55,7 +55,8 @@ class Misfit:
 
     def dense(self) -> Solution:
         """With every term."""
-        return self.solved(Choice(len(self.bases) - 1, np.ones(self.around.size, dtype=bool)))
+        centred = min(range(len(self.bases)), key=lambda number: np.abs(self.bases[number].matrix).sum())
+        return self.solved(Choice(centred, np.ones(self.around.size, dtype=bool)))
 
     def sparsest(self, costs: np.ndarray, near: Choice | None = None) -> Solution:
         """The least misfit plus ``costs`` ``(F,)`` of the terms; only among the neighbours of a choice ``near``."""
@@ -63,7 +64,7 @@ class Misfit:
         if near is not None:
             return self.solved(Choice(near.basis, self._problem(near.basis).improved(near.free, costs)[1]))
         found = [self._problem(number).searched(costs) for number in range(len(self.bases))]
-        # The user's origin comes first, and another must be better by a term.
+        # The likelier origin comes first, and another must be better by a term.
         best = min(range(len(found)), key=lambda number: found[number][0] + number * costs.min())
         return self.solved(Choice(best, found[best][1]))
 

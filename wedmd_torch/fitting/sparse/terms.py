@@ -12,7 +12,7 @@ from ...data.channels import Channels
 from ...data.record import Record
 from ...dictionaries import PolynomialDictionary
 from ...estimation.lift import Lift
-from ...model.equations import monomials_of, sample_lags
+from ...model.equations import FAR, monomials_of, sample_lags
 from ...weak import Windows
 from ..diagnosis.pilot import Units
 
@@ -71,12 +71,13 @@ class Terms:
 
     @cached_property
     def bases(self) -> list[Basis]:
-        """About the user's origin, and about the mean, which suits a channel whose zero is arbitrary."""
+        """About the user's origin, and about the mean, which suits an arbitrary zero. The likelier comes first."""
         mean = np.zeros(self.exponents.shape[1])
         if self.zero is None:
             return [self._about(mean)]
         near = np.abs(self.zero) ** self.degrees.max() < FARTHEST_POWER
-        return [self._about(self.zero * near), self._about(mean)]
+        origins = [self.zero * near, mean]
+        return [self._about(origin) for origin in origins[:: -1 if np.abs(origins[0]).max() > FAR else 1]]
 
     def costs(self, observations: float) -> np.ndarray:
         """``(F,)``: the χ² that each term must gain. It is Schwarz's price, and that of naming one among its like."""
