@@ -38,20 +38,26 @@ def summary(values, digits=3):
     return f"{statistics.median(values):.{digits}g}" + (f" ({each})" if len(values) > 1 else "")
 
 
+def add_run_flags(parser):
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
+    return parser
+
+
 def report(label, runs):
     metrics, models = zip(*runs, strict=True)
     kind = "test_error" if "test_error" in metrics[0] else "validation_error"
     seconds = statistics.median(m["training"]["seconds"] for m in metrics)
     size = len(models[0].generator)
     print(f"{label}: {size} observables, {kind} {summary([m[kind] for m in metrics])}, {seconds:.0f} s", flush=True)
+    if all("plain_fit_test_error" in m for m in metrics):
+        print(f"  a plain fit: {summary([m['plain_fit_test_error'] for m in metrics])}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--experiments", nargs="+", default=["van_der_pol", "pendulum_sensors", "slow_manifold"])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
-    arguments = parser.parse_args()
+    arguments = add_run_flags(parser).parse_args()
     for name in arguments.experiments:
         commands = [[f"experiment={name}", f"seed={seed}", *arguments.set] for seed in range(arguments.seeds)]
         runs = [train(*command) for command in commands]

@@ -203,6 +203,30 @@ def test_early_stopping_holds_across_a_resume_and_overwrite_spares_other_files(t
     assert (tmp_path / "run" / "checkpoints" / "mine.txt").exists()
 
 
+def test_a_short_record_keeps_the_epoch_of_its_best_free_run_and_stops(monkeypatch, tmp_path, no_report):
+    errors = [0.9, 0.5, 0.6, 0.7, 0.6, 0.8, 0.7, 0.1, 0.1]
+    monkeypatch.setattr(
+        KoopmanModule, "_log_forecast_error", lambda self, _: self.log("val/forecast_error", errors[self.current_epoch])
+    )
+    words = ["train", *TINY, "trainer.max_epochs=9", "data.steps_per_epoch=1"]
+    assert main([*words, "output_dir=short"]) == main([*words, "data.batch_size=4", "output_dir=long"]) == 0
+    short, long = (metrics(tmp_path / name)["training"] for name in ("short", "long"))
+    assert (short["best_epoch"], short["epochs"], long["epochs"]) == (2, 7, 9)
+
+
+def test_a_film_in_a_file_trains_in_its_shape_and_is_judged_and_continued(tmp_path, capsys):
+    times, grid = 0.2 * np.arange(100), np.arange(6.0)
+    np.save("film.npy", np.sin(grid[:, None] + grid[:5] - times[:, None, None]))
+    words = ["data=file", "data.path=film.npy", "data.dt=0.2", "data.sample_shape=[6,5]", "dictionary=convolutional"]
+    assert main(["train", *TINY, *words, "refit.baseline=true", "trainer.max_epochs=1", "output_dir=run"]) == 0
+    said, found = capsys.readouterr(), metrics(tmp_path / "run")
+    assert "a plain fit has" in said.out and "lost to a plain wk.fit" in said.err
+    assert found["validation_error"] == found["validation"]["error"] > found["validation"]["plain_fit_error"]
+    assert wk.load("run/model.safetensors").forecast([21.0]).shape == (1, 6, 5)
+    assert main(["forecast", "run", "--history", "film.npy", "--horizon", "1", "--out", "ahead"]) == 0
+    assert np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1).shape == (5, 1 + 3 * 30)
+
+
 def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
     assert main(["train", "--multirun", *TINY, "dictionary=encoder,monomial"]) == 0
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
@@ -267,11 +291,14 @@ def test_a_mistake_is_an_error_and_leaves_nothing(word, message, tmp_path, capsy
 @pytest.mark.parametrize("name", sorted(path.stem for path in (config_folder() / "experiment").iterdir()))
 def test_every_experiment_gives_a_finite_loss_and_gradient(name):
     small = ["simulation.starts=5", "simulation.cache_dir=null", "simulation.test_starts=0"]
+    if name == "system_identification":
+        assert main(["simulate", "system=forced_duffing", "dt=0.1", "duration=30", "output=rig.csv"]) == 0
+        small = ["data.path=rig.csv", "data.inputs=u1"]
     settings = compose("train", [f"experiment={name}", *small, *["simulation.duration=0.5"] * (name == "prinz")])
     data = load_source(settings).data
-    built = build_module(settings, data.state_dim)
+    built = build_module(settings, data.state_dim, data.sample_shape)
     built.prepare(data)
-    built.losses(data.reference_batch().float())["loss"].backward()
+    built.losses(data.reference_batch())["loss"].backward()
     assert built.dictionary.size <= 32
     assert all(parameter.grad.isfinite().all() for parameter in built.parameters())
 
