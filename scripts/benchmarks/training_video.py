@@ -24,7 +24,7 @@ UNSEEN = 2_000_003
 def errors(seed, overrides):
     words = ["experiment=pendulum_video", f"seed={seed}", *overrides]
     settings, began = compose("train", words), time.process_time()
-    trained = train(*words, "refit.baseline=false")[1]
+    metrics, trained = train(*words, "refit.baseline=false")
     seconds = time.process_time() - began
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wk.FitWarning)
@@ -36,12 +36,18 @@ def errors(seed, overrides):
     forecasts = (model.forecast(films.times[known:], history=films.values[:, :known]) for model in (trained, plain))
     ours, theirs = (float((each - truth).norm() / (truth - truth.mean((0, 1))).norm()) for each in forecasts)
     print(f"seed {seed}: {ours:.3g} against {theirs:.3g} ({plain.forecaster}), from {known} frames", flush=True)
-    return ours, theirs, ours / theirs, seconds
+    return {
+        "trained": ours,
+        "wk.fit": theirs,
+        "ratio": ours / theirs,
+        "trained, from clean frames": metrics["test_error"],
+        "CPU seconds": seconds,
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     arguments = add_run_flags(parser).parse_args()
     runs = [errors(seed, arguments.set) for seed in range(arguments.seeds)]
-    for name, values in zip(("trained", "wk.fit", "ratio", "CPU seconds"), zip(*runs, strict=True), strict=True):
-        print(f"{name}: {summary(values)}")
+    for name in runs[0]:
+        print(f"{name}: {summary([run[name] for run in runs])}")
