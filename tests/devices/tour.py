@@ -134,6 +134,20 @@ def losses(device):
     return [loss, *torch.autograd.grad(loss, next(module.parameters())), module.to_model(data).to(device).generator]
 
 
+def latent_dynamics(device):
+    found, y = [], on(device, np.stack([Y, -Y, Y[::-1]]))
+    for kind, u in (("amplitude", None), ("nonlinear", y[..., :1].flip(1))):
+        torch.manual_seed(0)
+        data = training.TrajectoryDataModule(y, 0.2, u=u)
+        dictionary = wk.EncoderDictionary(2, 2, [], include_state=False)
+        module = training.KoopmanModule(dictionary, 1.6, horizon=0.6, dynamics=kind).to(device)
+        module.prepare(data, "32-true" if KIND == "mps" else "64-true")
+        loss = module.losses({"y": y, "u": u})["loss"]
+        model = module.to_model(data, baseline=False).to(device)
+        found += [loss, *torch.autograd.grad(loss, next(module.parameters())), model.drift(y[0, 0])]
+    return found
+
+
 def simulation(device):
     start, settings = on(device, [[1.0, 0.0]]), {"dt": 0.1, "duration": 0.5, "step": 0.1, "measurement_noise": 0.1}
     runs = [
@@ -177,7 +191,7 @@ def many_matrices(device):
 STOPS = {name: lambda device, name=name: fitted(name, device) for name in FITS}
 STOPS |= {
     stop.__name__: stop
-    for stop in (layer, stream, losses, simulation, commands, released_file, ten_bits, many_matrices)
+    for stop in (layer, stream, losses, latent_dynamics, simulation, commands, released_file, ten_bits, many_matrices)
 }
 
 

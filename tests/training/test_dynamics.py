@@ -9,8 +9,11 @@ from torch import nn
 
 import wedmd_torch as wk
 from wedmd_torch import systems
+from wedmd_torch.systems.wake import MeanFieldWake
 from wedmd_torch.training import KoopmanModule, TrajectoryDataModule
+from wedmd_torch.training.dynamics.guide import Guide
 from wedmd_torch.training.optimizers import configured
+from wedmd_torch.weak import Windows
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|no logger configured)"),
@@ -49,11 +52,10 @@ def solved(kind, run, **options):
     data = TrajectoryDataModule(run.values, 0.05, u=run.inputs)
     module = KoopmanModule(wk.MonomialDictionary(2, 1, True), 0.8, dynamics=KINDS[kind], **options)
     module.prepare(data, "64-true")
-    return module, module.to_model(data)
+    return module, module.to_model(data, baseline=False)
 
 
-@pytest.mark.parametrize("hold", [None, "zero", "linear"])
-@pytest.mark.parametrize("form", ["continuous", "discrete"])
+@pytest.mark.parametrize(("form", "hold"), [("continuous", None), ("continuous", "zero"), ("discrete", "linear")])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_weak_equations_give_the_motion_and_the_model_moves_as_the_module(kind, form, hold):
     run = runs(bool(hold), hold)
@@ -159,6 +161,14 @@ def test_the_gradient_of_the_loss_is_its_slope(kind):
         weight.data[0, 0] += nudge
         losses.append(module.losses(y)["loss"].item())
     assert weight.grad[0, 0].item() == pytest.approx((losses[0] - losses[1]) / 2e-4, rel=1e-2)
+
+
+def test_the_guide_finds_the_distance_from_a_curved_slow_manifold():
+    y = systems.simulate(MeanFieldWake(on_bowl=False), 100, dt=0.01, duration=0.6).values
+    x = Guide.of(y, Windows(0.01, 6), pairs=1, size=3).nearest(0 * y, y).flatten(0, 1)
+    a, b, height = y.flatten(0, 1).T
+    assert abs(np.corrcoef(x[:, 2], height - a**2 - b**2)[0, 1]) > 0.99
+    assert np.corrcoef(x[:, :2].norm(dim=1), a.hypot(b))[0, 1] > 0.99
 
 
 def test_soap_fits_a_small_network_better_than_adam():

@@ -33,9 +33,12 @@ def solved(motion: Motion, moments: Tensor, terms: int, ridge: float) -> Tensor:
         cross, gram = moments[..., size:, :size], moments[..., size:, size:]
         gram = gram + torch.diag_embed((_FLOOR + motion.ridge) * norms[..., size:] + 1e-300)
         own = cross[..., :terms].mT @ torch.linalg.solve_ex(gram, cross).result
-    shares = moments.new_full((terms,), _FLOOR + ridge)
-    shares[motion.shrunk(terms)] += motion.ridge
-    gram, targets = own[..., :terms] + torch.diag_embed(shares * norms[..., :terms] + 1e-300), -own[..., terms:]
+    shares = moments.new_zeros(terms)
+    shares[motion.shrunk(terms)] = motion.ridge
+    # A term that is small on these data must not get a coefficient that is huge elsewhere.
+    least = norms[..., : size - terms].mean(-1, keepdim=True)
+    penalty = (_FLOOR + ridge) * norms[..., :terms] + shares * norms[..., :terms].maximum(least) + 1e-300
+    gram, targets = own[..., :terms] + torch.diag_embed(penalty), -own[..., terms:]
     if (pattern := motion.pattern(terms)) is None:
         return torch.linalg.solve_ex(gram, targets).result
     pattern = pattern.to(gram.device).double()

@@ -20,8 +20,6 @@ from .guide import Guide
 ORIGINS, PATH_LEADS = 12, 12
 # Latents are free to have a mean square within e to this power of 1. Their scale tells nothing, but the terms need one.
 SIZE_PLAY, SIZE_WEIGHT = 0.7, 0.01
-# The guide fades over this share of the ramp.
-GUIDED_SHARE = 0.5
 # A smaller share of noise is rounding.
 CLEAN = 1e-8
 
@@ -102,14 +100,16 @@ class PathObjective(Objective):
         if self.weights["stability"]:
             step = self.windows.dt if self.windows.is_discrete else None
             terms["stability"] = stability_penalty(self.motion.far_generator(L), horizon * self.windows.dt, step=step)
-        loss = torch.stack([self.weights[name] * term for name, term in terms.items()]).sum()
-        if gram is None:
-            loss = loss + self._size(batch.latents, distributed)
-        if gram is None and self.guide is not None and (left := 1 - phase / (GUIDED_SHARE * self.ramp)) > 0:
-            guided = self.guide(y[:, some] / scale)
+        weights, loss = self.weights, L.new_zeros(())
+        if gram is None and self.guide is not None and (left := 1 - phase / self.ramp) > 0:
+            guided = self.guide.nearest(batch.latents[:, some], y[:, some] / scale)
             found = batch.latents[:, some, : guided.shape[-1]]
-            loss = loss + left * reconstruction_loss(found, guided, distributed=distributed)
-        return {"loss": loss, **terms}
+            loss = min(1, 2 * left) ** 2 * reconstruction_loss(found, guided, distributed=distributed)
+            # Until the latents are in place, their motion means nothing, and would only pull them away.
+            weights = weights if left < 0.5 else {"reconstruction": weights["reconstruction"]}
+        elif gram is None:
+            loss = self._size(batch.latents, distributed)
+        return {"loss": sum((weights[name] * terms[name] for name in terms if name in weights), loss), **terms}
 
     def forecast_from_start(self, y: Tensor, w: Tensor, L: Tensor, decode: Decoder) -> tuple[Tensor, Tensor, Tensor]:
         """A free run to the end of each stretch. As under one generator, its window means are what is compared."""

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice
 
 import torch
 from torch import Tensor
 
 from ...data.arguments import Excerpt
-from ...data.record import Record, Segment
+from ...data.record import Segment
 from ...estimation.jackknife import LEAST_STRETCHES, STRETCHES
-from ...forecasters.base import Forecaster, Request
-from ...forecasters.fitted import ErrorProfile, Fitted, Settings
+from ...forecasters.engine import Engine
+from ...forecasters.fitted import Fitted, Settings
 from ...forecasters.latent.forecaster import Latent, LatentLift
 from ...forecasters.latent.motion import Motion
 from ...forecasters.latent.spectrum import reported
@@ -21,7 +21,6 @@ from ..survey import Plan
 from .equations import solved, weak_equations
 
 PIECE_VALUES = 1 << 20
-PROFILE_ORIGINS = 16
 
 
 @torch.no_grad()
@@ -29,7 +28,7 @@ def latent_model(
     linear: KoopmanModel, kind: type[Latent], motion: Motion, refit: Refit, plan: Plan, ridge: float
 ) -> KoopmanModel:
     """The model ``linear`` of the same dictionary, with ``motion`` in place of its forecaster."""
-    fitted, about, (data, held_out, _) = linear._fitted, linear._about(), refit
+    fitted, about, data = linear._fitted, linear._about(), refit.data
     gain, shift = _input_map(fitted, plan)
     stored = {name: getattr(motion, name).detach() for name in motion.shapes}
     stored |= {"input_gain": gain, "input_shift": shift}
@@ -38,12 +37,8 @@ def latent_model(
     duration = plan.horizon * plan.windows.stride * plan.windows.dt
     memory = max(2 * fitted.windows.support, duration / 4) * (fitted.lift.span == 1)
     fitted = replace(fitted, settings=Settings(kind, memory, process_noise=True), stored=stored)
-    forecaster = kind.of(fitted)
-    assert isinstance(forecaster, Latent)
-    record = fitted.record if held_out is None else held_out
-    fitted = replace(fitted, error_profile=_profile(forecaster, record, held_out is not None, plan.samples))
     about.summary["choices"] |= {"forecaster": kind.name, "memory": memory}
-    about.summary["latent_spectrum"], notes = reported(forecaster.flow)
+    about.summary["latent_spectrum"], notes = reported(kind(Engine(fitted)).flow)
     about.summary["notes"] += notes
     return KoopmanModel(fitted, about, data.device)
 
@@ -115,29 +110,3 @@ def _pieces(fitted: Fitted, data: Excerpt) -> Iterator[tuple[Tensor, Tensor]]:
     for length, alike in groupby((p for group in data.groups() for segment in group for p in cut(segment)), len):
         while batch := list(islice(alike, max(1, min(256, room // length)))):
             yield torch.stack([part.values for part in batch]), torch.stack([part.inputs for part in batch])
-
-
-def _profile(forecaster: Forecaster, record: Record, raw: bool, samples: int) -> ErrorProfile | None:
-    """The errors of forecasts within ``record``, up to so many ``samples`` ahead. ``raw`` is in the user's units."""
-    fitted, longest = forecaster.fitted, len(record.longest)
-    known = fitted.lift.span + min(fitted.windows.steps, longest // 8) * (fitted.lift.span == 1)
-    if (steps := min(samples, 3 * (longest - known) // 4)) < 1:
-        return None
-    segments = [segment for segment in record.segments if len(segment) >= known + steps]
-    segments = segments[:: -(-len(segments) // PROFILE_ORIGINS)]
-    leads, count = torch.arange(1, steps + 1, device=fitted.kept.device), PROFILE_ORIGINS // len(segments)
-    squares = []
-    for segment in segments:
-        for stop in {known + (len(segment) - known - steps) * number // max(count - 1, 1) for number in range(count)}:
-            part = segment.cut(segment.offset + stop - known, segment.offset + stop + steps)
-            if raw:
-                values, inputs = _working(fitted, part.values, part.inputs)
-                part = replace(part, values=values, inputs=inputs)
-            squares.append(
-                (forecaster.along(Request.within(part, part.offset + known, leads)) - part.values[known:]) ** 2
-            )
-    errors = torch.stack(squares).nan_to_num(torch.inf).minimum(100 * fitted.channels.scale.square()).mean(0)
-    edges = sorted({round(steps * share) for share in (0, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1)})
-    bins = [slice(low, high) for low, high in pairwise(edges)]
-    times = torch.stack([leads[part].double().mean() for part in bins]) * record.dt
-    return ErrorProfile(times, torch.stack([errors[part].mean(0) for part in bins]).cummax(0).values)
