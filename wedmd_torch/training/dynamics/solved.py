@@ -16,6 +16,7 @@ from ...forecasters.latent.forecaster import Latent, LatentLift
 from ...forecasters.latent.motion import Motion
 from ...forecasters.latent.spectrum import reported
 from ...model.model import KoopmanModel
+from ...model.storage.conversion import moved
 from ..refit import Refit
 from ..survey import Plan
 from .equations import solved, weak_equations
@@ -28,7 +29,8 @@ def latent_model(
     linear: KoopmanModel, kind: type[Latent], motion: Motion, refit: Refit, plan: Plan, ridge: float
 ) -> KoopmanModel:
     """The model ``linear`` of the same dictionary, with ``motion`` in place of its forecaster."""
-    fitted, about, data = linear._fitted, linear._about(), refit.data
+    about, data, device = linear._about(), refit.data, motion.offset.device
+    fitted = moved(linear._fitted, device, linear.dictionary.to(device))
     gain, shift = _input_map(fitted, plan)
     stored = {name: getattr(motion, name).detach() for name in motion.shapes}
     stored |= {"input_gain": gain, "input_shift": shift}
