@@ -163,7 +163,16 @@ class Windows:
         return torch.cat([rows, past.to(rows.dtype)[None] / self.instrument])
 
     def step_kernels(self) -> Tensor:
-        """``(2, width − 1)``: ∫ψ over each step, shared between its two ends as a straight line shares it."""
+        """``(2, width − 1)``: ∫ψ over each step, shared between its two ends as a straight line shares it.
+
+        A held input leaves a kink at each sample, where the trapezoid rule of D errs. Its weights then follow that
+        rule: the two of a step sum to what D gives the step's increment, and the two of a sample to its weight in G.
+        """
+        if self.hold == "zero":
+            psi, slope = self.kernels()[:2, :-1]
+            whole = self.dt * slope.cumsum(0)
+            closing = (whole - psi).cumsum(0)
+            return torch.stack([whole - closing, closing])
         nodes, weights = torch.tensor(_GAUSS_RULE, dtype=torch.float64, device="cpu")
         share = (nodes + 1) / 2
         psi = self._psi(torch.arange(self.steps, device="cpu")[:, None] + share) * weights * self.dt / 2
