@@ -45,7 +45,8 @@ def test_scalar_cosine_gives_its_frequency_and_continues_fresh_samples():
     with pytest.raises(ValueError, match="window of"):
         model.simulate([1.0], t)
     with pytest.raises(ValueError, match="consecutive samples"):
-        model.forecast(t, history=[1.0, 0.9])
+        model.forecast(t, history=[1.0])
+    np.testing.assert_allclose(model.forecast(t, history=2 * np.sin(3 * t[:6]))[:, 0], 2 * np.sin(3 * t), atol=1e-3)
 
 
 @pytest.mark.parametrize("channels", [1, 2])
@@ -220,8 +221,10 @@ def test_tables_are_read_by_name_and_on_their_own_clock():
 
 def test_a_trajectory_too_short_for_a_state_does_not_stop_the_others():
     t = 0.05 * np.arange(480)
-    model = wk.fit([np.cos(2 * t), np.sin(2 * t[:20])], dt=0.05, delays=40, support=0.9, forecaster="linear")
+    runs = [np.cos(2 * t), np.sin(2 * t[:2]), np.sin(2 * t[:20])]
+    model = wk.fit(runs, dt=0.05, delays=40, support=0.9, forecaster="linear")
     with pytest.warns(wk.FitWarning, match="forecast is NaN"):
         forecast = model.forecast([30.0])
     assert float(forecast[0]) == pytest.approx(np.cos(60), abs=1e-4)
     assert forecast[1].isnan().all()
+    assert float(forecast[2]) == pytest.approx(np.sin(60), abs=1e-4)

@@ -63,6 +63,11 @@ class Embedding:
         """Only the first ``rank`` directions."""
         return self if self.projection is None else replace(self, projection=self.projection[:, :rank])
 
+    def is_cut_from(self, other: "Embedding") -> bool:
+        """Whether this is ``other.leading`` of some rank."""
+        pair = self.projection, other.projection
+        return pair[0] is not None and pair[1] is not None and pair[0].data_ptr() == pair[1].data_ptr()
+
     def stack(self, v: Tensor) -> Tensor:
         """``(..., T, c)`` to a view ``(..., T − span + 1, taps, c)``."""
         if self.spacing > 1:

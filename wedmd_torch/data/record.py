@@ -11,6 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .interpolation import interpolate
+
 
 @dataclass(frozen=True)
 class Segment:
@@ -127,3 +129,15 @@ def dense(segments: list[Segment], start: int, stop: int) -> Tensor:
             part = segment.cut(start, stop)
             grid[part.offset - start : part.end - start] = part.values
     return grid
+
+
+def bridged(segments: list[Segment]) -> Segment:
+    """One trajectory's ``segments`` as one, with straight lines across the gaps."""
+    if len(segments) == 1:
+        return segments[0]
+    first, device = segments[0], segments[0].values.device
+    steps = torch.cat([torch.arange(part.offset, part.end, device=device) for part in segments]).double()
+    samples = torch.cat([torch.cat([part.values, part.inputs], 1) for part in segments]).double()
+    filled = interpolate(steps, samples, torch.arange(first.offset, segments[-1].end, device=device).double(), 2)
+    values, inputs = filled.tensor_split([first.values.shape[1]], 1)
+    return replace(first, values=values, inputs=inputs)

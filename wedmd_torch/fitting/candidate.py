@@ -32,7 +32,7 @@ class Candidate:
         refined: whether eigenvalues (``modal``) or the drift are refined on the misfit of the trajectories.
         steady: whether refined oscillations are held at constant amplitude.
         unblurred: whether a polynomial dictionary is corrected for measurement noise.
-        penalty: by how much, in log mean square error, it must beat a plainer candidate.
+        start: ``(F, n)``, a drift that was found on the whole record, from which the fit goes on.
     """
 
     lift: Lift
@@ -43,7 +43,7 @@ class Candidate:
     refined: bool = False
     steady: bool = False
     unblurred: bool = False
-    penalty: float = 0.0
+    start: Tensor | None = None
 
     @classmethod
     def usual(
@@ -59,6 +59,36 @@ class Candidate:
     def with_settings(self, **changes: float | bool) -> "Candidate":
         """The same candidate with other ``settings``."""
         return replace(self, settings=replace(self.settings, **changes))  # type: ignore[arg-type]
+
+    def without_modes(self) -> "Candidate":
+        """The same candidate with a filter that no mode passes, which leaves a level or a trend."""
+        return replace(self, max_residual=-1.0)
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether any mode can pass the filter."""
+        return self.max_residual >= 0
+
+    def __str__(self) -> str:
+        lift, windows, settings = self.lift, self.windows, self.settings
+        memory = f"memory {settings.memory:.3g}"
+        if not self.has_modes:
+            return f"{'a line' if settings.trend else 'a level'}, {memory}"
+        terms = lift.dictionary
+        words = [
+            settings.forecaster.name,
+            isinstance(terms, PolynomialDictionary) and f"order {terms.order} in {terms.state_dim} states",
+            lift.span > 1 and f"{lift.span - 1} delays",
+            lift.coupling != "additive" and f"{lift.coupling} inputs",
+            f"{windows.form} support {windows.support:.3g}",
+            windows.instrument and "causal",
+            memory,
+            self.max_residual < math.inf and f"residuals below {self.max_residual:.2g}",
+            settings.trend and f"trend of degree {settings.trend}",
+            self.refined and "refined",
+            self.steady and "steady",
+        ]
+        return ", ".join(word for word in words if isinstance(word, str))
 
     def at_full_rate(self, factor: int, hold: str | None) -> "Candidate":
         """The same candidate on samples that are ``factor`` times as dense, between which inputs follow ``hold``."""

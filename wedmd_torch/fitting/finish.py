@@ -53,14 +53,14 @@ def finish(
         )
         raise ValueError(f"There is nothing to fit: {cause}.")
     readable = sparse and is_readable(lift, windows, units)
+    found, is_known = None, start is not None
     start = operator.drift if start is None else start
-    found = None
     if candidate.refined and not candidate.settings.forecaster.selects_modes:
         found = orbit_drift(lift, windows, record, units, start, candidate.settings.memory)
     if found is None and readable:
         found = sparse_drift(candidate, operator, factor, record, units, start)
-    if found is not None:
-        operator = operator.with_drift(found.drift, lift)
+    if found is not None or is_known:
+        operator = operator.with_drift(found.drift if found else start, lift)
     # Under the user's dictionary, the generator stays as the weak form gave it.
     if candidate.settings.forecaster.uses_drift and units.channels.encoder is not None:
         operator = with_principal(record, lift, windows, operator)

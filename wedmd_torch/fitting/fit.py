@@ -14,9 +14,10 @@ from ..data.outliers import without_spikes
 from ..model.model import About, KoopmanModel
 from ..model.storage.modules import working_copy
 from ..weak.windows import OVERLAP, TAU
-from .choosing import Progress, chosen_fit
+from .choosing import chosen_fit
 from .keywords import Options
 from .preparation import check_sizes, labels, units_for, with_inputs_checked
+from .searched import Progress
 
 
 @torch.no_grad()

@@ -122,6 +122,12 @@ class Options:
             return False
         return self.max_mode_error is not None or not self.forecaster.selects_modes
 
+    @property
+    def leaves_the_model_open(self) -> bool:
+        """Whether none of the choices that describe a Koopman model is fixed, so that predictors may join it."""
+        fixed = self.dictionary, self.estimator, self.forecaster, self.delays, self.form, self.coupling
+        return self.support == "validation" and all(choice is None for choice in fixed)
+
     def within_cap(self, span: int, factor: int = 1) -> int:
         """``span``, or as much of it as ``max_delays`` allows, in samples that are means of ``factor`` each."""
         return span if self.max_delays is None else min(span, (self.max_delays + 1) // factor)

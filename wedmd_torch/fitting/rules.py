@@ -7,12 +7,15 @@ from functools import cached_property
 from ..data.record import Record
 from ..estimation.lift import Lift
 from ..forecasters.base import Forecaster
+from ..forecasters.linear import Linear
 from ..weak import Windows
 from . import supports
 from .candidate import Candidate
 from .diagnosis.process_noise import ProcessNoise
 from .diagnosis.timescales import Timescales, noise_variance
 from .keywords import Options
+from .lifts import embedding_for, monomials
+from .preparation import has_constant, usual_coupling
 
 
 @dataclass
@@ -67,3 +70,15 @@ class Rules:
     def candidate(self, lift: Lift, windows: Windows, forecaster: type[Forecaster]) -> Candidate:
         """The candidate with the settings that suit ``forecaster`` when none were validated."""
         return Candidate.usual(self.options, lift, windows, forecaster, self.is_causal)
+
+    def plainest(self) -> Candidate:
+        """The candidate that the fixed choices name, with the plainest option for any that is open."""
+        options, record = self.options, self.record
+        like, span = record.longest.values, (options.delays or 0) + 1
+        dictionary = monomials(like.shape[1] * span, 1, like) if options.dictionary is None else options.dictionary
+        driven = record.longest.inputs.shape[1] > 0
+        coupling = usual_coupling(options, has_constant(record, options)) if driven else "additive"
+        lift = options.lift(dictionary, *embedding_for(dictionary, record, span - 1), coupling)
+        forecaster = options.forecaster or options.integrator(lift.coupling != "joint") or Linear
+        windows = self.windows(lift, record, self.is_causal or options.estimator == "causal")
+        return self.candidate(lift, windows, forecaster)

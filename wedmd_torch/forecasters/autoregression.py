@@ -1,4 +1,4 @@
-"""Linear prediction from a long window of the past, for what no few modes describe.
+"""Linear prediction from a long window of the past, as models from files of format 1 make it at each forecast.
 
 Coefficients are fitted forwards and backwards in time at once. That keeps the roots near or inside the unit
 circle without pulling them in, as the Yule-Walker equations do, so weak oscillations and drifts are continued.

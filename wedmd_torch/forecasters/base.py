@@ -64,6 +64,7 @@ class Forecaster(ABC):
         takes_inputs: whether it can follow control inputs.
         selects_modes: whether it uses only the modes that pass a filter, which a fit must then choose.
         uses_drift: whether it moves the state by its drift, and so needs no invariant dictionary.
+        needs_window: whether it needs a whole delay window to start from. If so, a shorter start is made up to one.
         stores: the shapes of its own tensors in ``Fitted.stored``. An axis is a number or a name: a size of the
             model file's schema, or one of its own, which must then agree wherever it appears.
     """
@@ -73,6 +74,7 @@ class Forecaster(ABC):
     takes_inputs: ClassVar[bool] = True
     selects_modes: ClassVar[bool] = False
     uses_drift: ClassVar[bool] = False
+    needs_window: ClassVar[bool] = True
     stores: ClassVar[Mapping[str, tuple[int | str, ...]]] = {}
 
     def __init_subclass__(cls) -> None:

@@ -9,6 +9,7 @@ from ..data.channels import Channels
 from ..data.record import Record
 from ..estimation.lift import Lift
 from ..estimation.operator import Operator
+from ..estimation.predictor import Predictor
 from ..spectra.spectrum import Spectrum
 from ..weak import Windows
 
@@ -28,7 +29,8 @@ class Settings:
         memory: the time over which old samples lose their say in the state or the amplitudes. May be inf.
         process_noise: whether the measured process noise shortens that memory.
         trend: for ``modal``, the degree of a polynomial in time that stands beside the modes.
-        autoregression: for ``modal``, the share of a long linear predictor in forecasts past the last sample.
+        autoregression: for ``modal``, the share of a long linear predictor in forecasts past the last sample. It is
+            fitted at each forecast. Only models from files of format 1 have one.
     """
 
     forecaster: "type[Forecaster]"
@@ -58,6 +60,7 @@ class Fitted:
         kept: ``(r,)``, the modes that pass the mode filter.
         drift_scatter: ``(B, F, n)``, draws around a drift that was refined on the trajectories.
         stored: the forecaster's own tensors, as its ``stores`` declares them.
+        predictors: those with which forecasts are averaged, each a batch of one.
     """
 
     channels: Channels
@@ -74,3 +77,4 @@ class Fitted:
     drift_scatter: Tensor | None = None
     error_profile: ErrorProfile | None = None
     stored: dict[str, Tensor] = field(default_factory=dict)
+    predictors: tuple[Predictor, ...] = ()

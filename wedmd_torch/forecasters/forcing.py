@@ -184,13 +184,11 @@ def forcing_after(
     """The forcing of the states of ``tail``, whose last sample is at time 0, and of ``steps`` steps after it."""
     if tail.inputs.shape[1] == 0:
         return None
-    inputs = torch.cat([tail.inputs.double(), _future_inputs(tail, steps, given, later, windows.hold)])
+    inputs = torch.cat([tail.inputs.double(), future_inputs(tail, steps, given, later, windows.hold)])
     return Forcing.through(lift.input_terms(inputs)[None], (lift.span - len(tail)) * windows.dt, windows.dt, windows)
 
 
-def _future_inputs(
-    segment: Segment, steps: float, given: GivenInputs | None, later: list[Segment], hold: str
-) -> Tensor:
+def future_inputs(segment: Segment, steps: float, given: GivenInputs | None, later: list[Segment], hold: str) -> Tensor:
     """The input on the grid after ``segment``, for ``steps`` steps."""
     known = segment.inputs[-2:].double()
     at = torch.arange(1 - len(known), 1, dtype=known.dtype, device=known.device)

@@ -65,6 +65,7 @@ class Kalman(Linear):
     """For records that noise keeps in motion, and whose channels are not a whole state."""
 
     name = "kalman"
+    needs_window = False
     stores: ClassVar[Mapping[str, tuple[int | str, ...]]] = {
         "A": ("n", "n"),
         "B": ("m", "n"),

@@ -27,8 +27,17 @@ def describe(summary: dict[str, Any]) -> str:
                 else ""
             )
         )
+    lines += _families(summary.get("tried", []))
     lines += [f"note: {note}" for note in summary["notes"]]
     return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])
+
+
+def _families(tried: list[Row]) -> list[str]:
+    """The least error of each family that was tried."""
+    least: dict[str, float] = {}
+    for row in tried:
+        least[row["family"]] = min(row["error"], least.get(row["family"], math.inf))
+    return [f"tried: {', '.join(f'{family} {error:.3g}' for family, error in least.items())}"] * (len(least) > 1)
 
 
 def leading_modes(table: list[dict[str, Any]]) -> str:

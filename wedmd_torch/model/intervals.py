@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
-from ..forecasters.base import Forecaster, Request, normal_reach
+from ..forecasters.average import Average
+from ..forecasters.base import Request, normal_reach
 from ..forecasters.engine import Engine
 
 MOST_LEADS = 384
@@ -16,22 +17,25 @@ MOST_LEADS = 384
 OPTIMISM = 2.0
 
 
-def interval_offsets(forecaster: Forecaster, request: Request, level: float, measured: bool) -> tuple[Tensor, Tensor]:
+def interval_offsets(average: Average, request: Request, level: float, measured: bool) -> tuple[Tensor, Tensor]:
     """How far below and above the forecast the interval reaches: two ``(Q, d)``.
 
     Times inside the record get the interval of its last sample.
     """
-    steps = (request.positions - request.last).clamp_min(0)
+    forecaster, steps = average.own, (request.positions - request.last).clamp_min(0)
     grid = _thinned(steps.unique())
     noise = forecaster.engine.measurement_variance
     seen = _held_out_variance(forecaster.engine, grid)
     misfit = seen > 1.6 * noise
-    if bool(misfit.all()) or (bool(seen.any()) and not forecaster.knows_its_spread(request)):
+    on_grid = request._replace(positions=request.last + grid)
+    started = average.started(on_grid)
+    if bool(misfit.all()) or (bool(seen.any()) and (average.predictors or not forecaster.knows_its_spread(started))):
         below = above = normal_reach(level, torch.maximum(seen, noise) - noise * (not measured))
     else:
-        below, above = forecaster.spread(request._replace(positions=request.last + grid), level, noise * measured)
+        below, above = forecaster.spread(started, level, noise * measured)
     floor = normal_reach(level, torch.where(misfit, seen - noise * (not measured), 0.0))
-    low, high = (interpolate(grid, torch.maximum(side, floor), steps, 2) for side in (below, above))
+    start = normal_reach(level, forecaster.engine.in_channels(average.start_variance(on_grid)))
+    low, high = (interpolate(grid, torch.maximum(side, floor).hypot(start), steps, 2) for side in (below, above))
     return low.nan_to_num(torch.inf, torch.inf), high.nan_to_num(torch.inf, torch.inf)
 
 
@@ -46,7 +50,7 @@ def _thinned(leads: Tensor) -> Tensor:
 def _held_out_variance(engine: Engine, steps: Tensor) -> Tensor:
     """Validation errors at these leads. Past the validated horizon their growth goes on, steeper, up to a limit."""
     profile = engine.fitted.error_profile
-    if profile is None or engine.is_stochastic:
+    if profile is None or (engine.is_stochastic and not engine.fitted.predictors):
         return steps.new_zeros(len(steps), 1)
     leads = steps * engine.fitted.record.dt
     inside = interpolate(profile.leads, profile.errors, leads.clamp(profile.leads[0], profile.leads[-1]), 2)

@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from ..data.arguments import by_name, is_list_of_arrays
 from ..data.checks import FitWarning, as_tensor, count, double_device, fraction, positive, to_double
 from ..data.sample_form import SampleForm
+from ..forecasters.average import Average
 from ..forecasters.base import Forecaster, Request
 from ..forecasters.exported import LinearForecaster, linear_module
 from ..forecasters.fitted import Fitted
 from ..forecasters.flow import Flow, StateTracker
 from ..forecasters.realisation import Realisation, StateSpace
+from ..forecasters.short_start import least_samples
 from . import description, requests
 from .equations import equations
 from .intervals import interval_offsets
@@ -250,7 +252,8 @@ class KoopmanModel(nn.Module):
         Args:
             times: any times, in any order.
             u: the control inputs at ``times``, ``(len(times), m)``. Needed for times after the last sample.
-            history: fresh samples, in any form that ``fit`` takes, to use in place of the fitted record.
+            history: fresh samples, in any form that ``fit`` takes, to use in place of the fitted record. They may be
+                fewer than ``delays + 1``, down to about the order of the model; intervals are then wider.
             history_times: their times. By default 0, dt, 2 dt, ….
             history_u: their control inputs.
         """
@@ -278,10 +281,10 @@ class KoopmanModel(nn.Module):
         parts = []
         for request in asked:
             mean = self._forecast(request)
-            if not request.has_state(self.delays + 1):
+            if not self._can_start(request):
                 parts.append((mean, mean, mean))
                 continue
-            below, above = interval_offsets(self._forecaster, request, level, measurement_noise)
+            below, above = interval_offsets(self._average, request, level, measurement_noise)
             parts.append((mean, mean - below, mean + above))
         return Interval(*(self._gathered(list(column), times, batched) for column in zip(*parts, strict=True)))
 
@@ -299,7 +302,7 @@ class KoopmanModel(nn.Module):
             self._fitted, self.names, self._epoch, self._form, y, t, self._inputs(u), "y"
         )
         with torch.no_grad():
-            return forecast_error(self._forecaster, record, horizon)
+            return forecast_error(self._average, record, horizon)
 
     def simulate(self, x0: Any, times: Any, *, u: Any = None, history_u: Any = None) -> Tensor:
         """From exact states ``(..., d)`` at time 0 to ``(..., len(times), d)``, differentiable in them and in ``u``.
@@ -312,7 +315,7 @@ class KoopmanModel(nn.Module):
         windows, leading = requests.state_windows(f, self._flat("x0", x0), "x0")
         at = requests.time_vector(f, times, None)
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
-        values = self._forecaster.simulate_decoded(windows, at, forcing)
+        values = self._average.simulate_decoded(windows, at, forcing)
         requests.announce_divergence(f, values, f.channels.decode(windows))
         return self._samples(values.reshape(*leading, *values.shape[1:]))
 
@@ -424,6 +427,7 @@ class KoopmanModel(nn.Module):
         self._like = like
         self._fitted: Fitted = moved(fitted, device, self.dictionary.to(device))
         self._forecaster = Forecaster.of(self._fitted)
+        self._average = Average(self._forecaster)
         self._engine, self._modes = self._forecaster.engine, ModeReport(self._forecaster)
         self._drifting = self._forecaster.own_flow() or Flow(self._engine)
         self._realised: Realisation | None = None
@@ -489,15 +493,25 @@ class KoopmanModel(nn.Module):
             )
         elif t is not None or past_u is not None:
             raise ValueError("history_times and history_u describe history=, which was not given.")
-        return requests.forecast_requests(self._fitted, record, times, self._inputs(u), self._epoch), batched
+        asked = requests.forecast_requests(self._fitted, record, times, self._inputs(u), self._epoch)
+        for number, request in enumerate(asked):
+            if history is not None and not self._can_start(request):
+                raise ValueError(
+                    f"This model needs {least_samples(self._fitted)} consecutive samples to start from, but trajectory "
+                    f"{number} has at most {max(map(len, request.segments))}."
+                )
+        return asked, batched
+
+    def _can_start(self, request: Request) -> bool:
+        return request.has_state(self.delays + 1) or request.has_state(least_samples(self._fitted))
 
     def _forecast(self, request: Request) -> Tensor:
         channels = self._fitted.channels
-        if not request.has_state(self.delays + 1):
-            message = f"A trajectory is shorter than the {self.delays + 1} samples of a state, so its forecast is NaN."
-            warnings.warn(f"{message} Fit with fewer delays to forecast it.", FitWarning, stacklevel=4)
+        if not self._can_start(request):
+            message = f"A trajectory lacks the {least_samples(self._fitted)} samples in a row that a start needs"
+            warnings.warn(f"{message}, so its forecast is NaN.", FitWarning, stacklevel=4)
             return request.positions.new_full((len(request.positions), len(self.names)), torch.nan)
-        values = channels.decode(self._forecaster.along(request))
+        values = channels.decode(self._average.along(request))
         extremes = [part for segment in request.segments for part in segment.values.double().aminmax(dim=0)]
         requests.announce_divergence(self._fitted, values, channels.decode(torch.stack(extremes)))
         return values

@@ -185,12 +185,8 @@ def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch:
     for number, segments in enumerate(record.trajectories()):
         positions = (time_vector(fitted, vectors[number], epoch) - record.starts[number]) / record.dt
         positions = torch.where((positions - positions.round()).abs() < 1e-3, positions.round(), positions)
-        longest = max(map(len, segments), default=0)
-        if longest < fitted.lift.span and record is not fitted.record:
-            raise ValueError(
-                f"This model needs {fitted.lift.span} consecutive samples to start from, but trajectory {number} "
-                f"has at most {longest}."
-            )
+        if not segments:
+            raise ValueError(f"Trajectory {number} has no samples to start from.")
         if record is fitted.record and fitted.truncated and float(positions.amin()) < segments[0].offset > 0:
             raise ValueError(
                 "The model keeps only the end of a long record, from time "

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...data.embedding import Embedding
 from ...data.record import Record
 from ...dictionaries import MonomialDictionary
 from ...estimation.factors import all_rows
@@ -21,6 +22,7 @@ PROBED_SAMPLES = 1 << 14
 EVIDENCE = 8.0
 # The taps, spread over a record, among which the lines of an input's spectrum are counted.
 TAPS = 48
+MOST_LAGS = 32
 
 
 def likeliest_hold(record: Record) -> tuple[str, bool]:
@@ -106,3 +108,16 @@ def follows_the_state(record: Record, lift: Lift, noise: Tensor) -> list[bool]:
 def needed_rank(states: int) -> int:
     """The spectral rank that an input needs: a plant of n states asks for n + 1, and one sine is never enough."""
     return max(3, min(states + 1, math.isqrt(TAPS)))
+
+
+def is_linear_plant(record: Record) -> bool:
+    """Whether the channels follow from a few lags and the inputs up to rounding, which averaging would spoil."""
+    channels, inputs = record.longest.values.shape[1], record.longest.inputs.shape[1]
+    span = min(
+        MOST_LAGS if inputs else 8, len(record.longest) // 8, min(record.samples // 3, 512) // (channels + inputs)
+    )
+    lift = Lift(torch.nn.Identity(), Embedding(span + 1), Embedding(span + 1))
+    signals = [lift.of(part) for part in record.latest(1 << 13, 4 * span).segments if len(part) > span]
+    v, z, w = (torch.cat(parts) for parts in zip(*signals, strict=True))
+    known = torch.cat([v[:, :1] ** 0, z[:, : -v.shape[1]], w], 1)
+    return span > 0 and bool((v - known @ regress(known, v)).norm() < 1e-6 * v.norm())

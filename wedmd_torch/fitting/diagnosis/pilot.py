@@ -46,7 +46,6 @@ class Pilot:
     tested: Record
     factor: int
     timescales: Timescales
-    samples: int
 
     @classmethod
     def of(cls, record: Record, units: Units, may_coarsen: bool) -> "Pilot":
@@ -63,7 +62,7 @@ class Pilot:
                 len(coarse.longest) // 512,
             )
             if not may_coarsen or more < 2:
-                return cls(searched, tested, factor, scales, coarse.samples)
+                return cls(searched, tested, factor, scales)
             factor *= int(more)
             coarse = record.coarsened(factor)
 

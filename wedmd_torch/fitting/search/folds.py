@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.record import Record, Segment, dense
+from ...data.record import Record, Segment, bridged, dense
 from ..keywords import SHORTEST
 
 FOLDS = 4
-MOST_LEADS = 768
+MOST_LEADS = 384
 # With this many trajectories, whole ones are held out.
 MANY_TRAJECTORIES = 8
 
@@ -88,6 +89,13 @@ class Folds:
         return min(len(record.longest) for record in self.training)
 
     @cached_property
+    def held_out(self) -> int:
+        """The steps that some forecast covers."""
+        stops = sorted((origin.segment.trajectory, origin.stop) for fold in self.origins for origin in fold)
+        gaps = (later - stop if other == number else self.horizon for (number, stop), (other, later) in pairwise(stops))
+        return self.horizon + sum(min(gap, self.horizon) for gap in gaps)
+
+    @cached_property
     def leads(self) -> Tensor:
         """Steps ahead at which forecasts are compared."""
         device = self.record.longest.values.device
@@ -123,6 +131,31 @@ class Folds:
             index = torch.arange(stop - before, stop + self.horizon, device=values[-1].device)
             inputs.append(origin.segment.inputs[index.clamp_max(len(origin.segment) - 1)])
         return torch.stack(values).unflatten(0, (FOLDS, -1)), torch.stack(inputs).unflatten(0, (FOLDS, -1))
+
+    @cached_property
+    def history(self) -> int:
+        """The steps that every origin has behind it, across gaps if there are no inputs."""
+        if self.record.longest.inputs.shape[1]:
+            return self.depth
+        starts = [parts[0].offset for parts in self.record.trajectories()]
+        return min(origin.stop - starts[origin.segment.trajectory] for fold in self.origins for origin in fold)
+
+    def bridged(self, before: int, after: int) -> tuple[Tensor, Tensor]:
+        """As ``around``, with lines across gaps, and with the inputs until ``after`` steps past each origin."""
+        samples, firsts, lasts = self._bridged
+        index = torch.minimum(firsts + torch.arange(-before, after, device=samples.device), lasts)
+        channels = self.record.longest.values.shape[1]
+        return samples[index[..., :before], :channels], samples[index, channels:]
+
+    @cached_property
+    def _bridged(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All trajectories in a row, and the rows ``(folds, origins, 1)`` of each origin and of its segment's end."""
+        parts = [bridged(parts) for parts in self.record.trajectories()]
+        samples = torch.cat([torch.cat([part.values, part.inputs], 1) for part in parts])
+        shifts = [end - part.end for part, end in zip(parts, accumulate(map(len, parts)), strict=True)]
+        rows = [[(shifts[o.segment.trajectory], o.stop, o.segment.end - 1) for o in fold] for fold in self.origins]
+        shift, stop, last = torch.tensor(rows, device=samples.device).split(1, 2)
+        return samples, shift + stop, shift + last
 
 
 def _places(segments: list[Segment], history: int) -> np.ndarray:

@@ -13,11 +13,12 @@ from ...data.record import Record, Segment
 from ...data.sample_form import SampleForm
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
+from ...estimation.predictor import Predictor
 from ...forecasters.base import FORECASTERS
 from ...forecasters.fitted import ErrorProfile, Fitted, Settings
 from ...spectra.spectrum import Spectrum
 from ...weak import Windows
-from .schema import OWN_TENSORS, Stored
+from .schema import OWN_TENSORS, PREDICTOR, PREDICTORS, Stored
 
 COMPLEX = ".complex"
 
@@ -42,7 +43,7 @@ _EMBEDDING = "taps spacing projection"
 _FITTED = _part(
     "fitted",
     Fitted,
-    "kept record fitted_windows truncated drift_scatter stored",
+    "kept record fitted_windows truncated drift_scatter stored predictors",
     channels=_part("channels", Channels, _CHANNELS),
     input_channels=_part("input_channels", Channels, _CHANNELS),
     lift=_part(
@@ -136,6 +137,9 @@ def _encoded(key: str, value: Any) -> Stored:
             }
         case "fitted.stored":
             return {f"{key}.{name}": tensor for name, tensor in value.items()}
+        case "fitted.predictors":
+            parts = zip(PREDICTORS, value, strict=False)
+            return {f"{part}.{name}": getattr(predictor, name) for part, predictor in parts for name in PREDICTOR}
         case "fitted.lift.dictionary":
             return {}
         case "fitted.settings.forecaster":
@@ -159,6 +163,9 @@ def _decoded(key: str, stored: Stored, dictionary: nn.Module) -> Any:
             return SampleForm(shape, stored["about.complex"], stored.get("about.empty"), axes)
         case "fitted.stored":
             return {name[len(key) + 1 :]: value for name, value in stored.items() if name.startswith(OWN_TENSORS)}
+        case "fitted.predictors":
+            parts = (part for part in PREDICTORS if f"{part}.share" in stored)
+            return tuple(Predictor(**{name: stored[f"{part}.{name}"] for name in PREDICTOR}) for part in parts)
         case "fitted.lift.dictionary":
             return dictionary
         case "fitted.settings.forecaster":

@@ -91,6 +91,31 @@ _TEXTS = Field("a list of texts", _are_texts)
 _STEP = Field("a finite number above 0", lambda value: _is_number(value) and 0 < value < math.inf)
 _FRACTION = Field("between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
 
+PREDICTORS = ("fitted.predictors.0", "fitted.predictors.1")
+PREDICTOR: dict[str, Field | Array] = {
+    "block": _whole(1),
+    "lags": _whole(1),
+    "input_lags": _whole(0),
+    "apart": _FLAG,
+    "share": Field("above 0, and at most 1", lambda value: _is_number(value) and 0 < value <= 1),
+    "weights": Array((1, "groups", "terms", "predicted")),
+    "gain": Array(("seen",)),
+    "centers": Array(("centers", "seen")),
+    "bounds": Array((2, "c")),
+}
+
+
+def _predictor(part: str) -> dict[str, Field | Array]:
+    """The entries of one predictor, whose sizes are its own."""
+
+    def own(entry: Field | Array) -> Field | Array:
+        if isinstance(entry, Field):
+            return entry
+        return Array(tuple(axis if axis in (1, 2, "c") else f"{part} {axis}" for axis in entry.axes))
+
+    return {f"{part}.{name}": own(entry) for name, entry in PREDICTOR.items()}
+
+
 SCHEMA: dict[str, Field | Array] = {
     "about.names": _TEXTS,
     "about.input_names": _TEXTS,
@@ -149,9 +174,10 @@ SCHEMA: dict[str, Field | Array] = {
     "fitted.drift_scatter": Array(("draws", "F", "n"), finite=False, optional=True),
     "fitted.error_profile.leads": Array(("bins",)),
     "fitted.error_profile.errors": Array(("bins", "c"), finite=False),
+    **{key: entry for part in PREDICTORS for key, entry in _predictor(part).items()},
 }
 # These are there whole, or not at all.
-OPTIONAL_PARTS = ("fitted.input_channels", "fitted.error_profile")
+OPTIONAL_PARTS = ("fitted.input_channels", "fitted.error_profile", *PREDICTORS)
 OWN_TENSORS = "fitted.stored"
 
 
@@ -214,6 +240,22 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
     def span(part: str) -> int:
         return get(f"lift.{part}.taps") * get(f"lift.{part}.spacing")
 
+    def predicts(part: str) -> bool:
+        block, lags, input_lags, apart = (stored[f"{part}.{name}"] for name in ("block", "lags", "input_lags", "apart"))
+        names = ("groups", "terms", "predicted", "seen", "centers")
+        groups, terms, predicted, seen, centers = (sizes[f"{part} {name}"] for name in names)
+        channels = 1 if apart else sizes["c"]
+        return (
+            (seen, terms) == (lags * channels + input_lags * m, 1 + seen + centers)
+            and groups in (1, sizes["c"] if apart else 1)
+            and predicted % channels == 0 < predicted
+            and (input_lags > 0) == (m > 0)
+            and not (apart and (m or centers))
+            and not (m and predicted > channels)
+            and block * max(lags, input_lags) <= RETAINED_VALUES
+        )
+
+    predictors = [part for part in PREDICTORS if f"{part}.share" in stored]
     form = SampleForm(tuple(stored["about.sample_shape"]), stored["about.complex"])
     trajectory, offset, length = get("record.segments").unbind(1)
     longest, inputs, m = int(length.amax()), sizes.get("inputs", 0), sizes["m"]
@@ -241,6 +283,8 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
         "the segments must be in order, and share out the samples": numbered
         and bool(follows.all() & (length > 0).all() & (offset >= 0).all() & (offset < 1 << 53).all())
         and longest <= sizes["samples"] == int(length.sum()),
+        "the weights of a predictor must suit its lags": all(map(predicts, predictors)),
+        "the shares of the predictors must not exceed 1": sum(stored[f"{part}.share"] for part in predictors) < 1.001,
         "a delay window must fit in the record": span("embedding") <= longest,
         "a window must fit in the record": width <= (RETAINED_VALUES if get("truncated") else longest),
         "the windows must have the step of the record": math.isclose(get("windows.dt"), get("record.dt")),

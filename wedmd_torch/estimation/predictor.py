@@ -1,0 +1,123 @@
+"""A map from a window of the past to the next samples: linear, or with Gaussian kernels beside the linear terms.
+
+It works on nodes, the means of ``block`` samples, so its size follows the dynamics and not the sampling rate.
+Tensors have a leading axis B for the members of a batch, and O for the origins of forecasts.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..data.interpolation import interpolate
+
+# A linear recurrence is solved for this many values at a time.
+SOLVED_VALUES = 192
+# Nodes through which the samples within a block are interpolated.
+STENCIL = 6
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The next nodes are ``[1, past nodes, inputs, kernels] @ weights``, and are then fed back.
+
+    Attributes:
+        lags, input_lags: how many nodes of the channels it sees, and of the inputs up to the node that it predicts.
+        apart: whether each channel is predicted from its own past alone.
+        weights: ``(B, g, F, K)``. Apart, g is the number of channels, or 1 if they share their weights; else it is 1.
+            K holds one node or several, oldest first and then by channel, as F does.
+        gain, centers: ``(D,)`` and ``(M, D)``. The kernels are exp(−½‖x gain − center‖²) of the D values x that it
+            sees. M is 0 for a linear predictor.
+        bounds: ``(2, c)``, within which a predictor with kernels is held. Beyond them it has seen nothing.
+        share: its weight in the forecast of a model.
+    """
+
+    block: int
+    lags: int
+    input_lags: int
+    apart: bool
+    weights: Tensor
+    gain: Tensor
+    centers: Tensor
+    bounds: Tensor
+    share: float = 1.0
+
+    @property
+    def span(self) -> int:
+        """The samples that a forecast starts from."""
+        return self.block * max(self.lags, self.input_lags - 1)
+
+    def reach(self, steps: int) -> int:
+        """The samples of the input that a forecast of ``steps`` steps can use."""
+        return self.block * (-(-steps // self.block) + STENCIL // 2 * (self.block > 1))
+
+    def forecast(self, values: Tensor, inputs: Tensor, steps: int) -> Tensor:
+        """The ``steps`` samples ``(B, O, steps, c)`` after ``values`` ``(B, O, span, c)``.
+
+        ``inputs`` ``(B, O, span + reach(steps), m)`` begin with the values.
+        """
+        past, driving = (x.unflatten(2, (-1, self.block)).mean(3) for x in (values, inputs))
+        count = self.reach(steps) // self.block
+        driving = driving[:, :, driving.shape[2] - count - self.input_lags + 1 :]
+        coming = self._nodes(past[:, :, -self.lags :], driving, count)
+        if self.block == 1:
+            return coming
+        # The running sum is known exactly at the edges of the blocks, so its differences keep every mean.
+        nodes = torch.cat([past[:, :, -STENCIL // 2 :], coming], 2)
+        edges = torch.arange(count - nodes.shape[2], count + 1, dtype=nodes.dtype, device=nodes.device) * self.block
+        at = torch.arange(steps + 1, dtype=nodes.dtype, device=nodes.device)
+        return interpolate(edges, pad(nodes.cumsum(2), (0, 0, 1, 0)) * self.block, at, STENCIL).diff(dim=2)
+
+    def _nodes(self, past: Tensor, inputs: Tensor, count: int) -> Tensor:
+        """``count`` nodes after ``past`` ``(B, O, lags, c)``, under ``inputs`` from the first that they depend on."""
+        channels = 1 if self.apart else past.shape[3]
+        x = past.permute(0, 3, 1, 2) if self.apart else past.flatten(2)[:, None]
+        size = inputs.shape[3]
+        seen = inputs.flatten(2)[:, None].unfold(3, self.input_lags * size, size) if size else None
+        constant, own, driven, kernels = self.weights.tensor_split([1, 1 + x.shape[3], self._linear_terms], 2)
+        pushes = constant[:, :, None] if seen is None else constant[:, :, None] + seen @ driven[:, :, None]
+        if len(self.centers) or own.shape[3] > channels:
+            found = self._stepped(x, seen, pushes, own, kernels, count * channels)
+        else:
+            found = _recurrence(x, pushes.expand(*x.shape[:3], count, -1).flatten(3), own)
+        return found.permute(0, 2, 3, 1) if self.apart else found[:, 0].unflatten(2, (count, channels))
+
+    @property
+    def _linear_terms(self) -> int:
+        return self.weights.shape[2] - len(self.centers)
+
+    def _stepped(
+        self, x: Tensor, seen: Tensor | None, pushes: Tensor, own: Tensor, kernels: Tensor, size: int
+    ) -> Tensor:
+        """The first ``size`` values after ``x``, one application of the weights after the other."""
+        width, each = own.shape[2:]
+        count, found = -(-size // each), []
+        centers, gain = (self.centers * self.gain).T, self.gain.square()
+        offset, (low, high) = -self.centers.square().sum(1) / 2, self.bounds.repeat(1, each)[:, :each]
+        for step, push in enumerate(pushes.expand(-1, -1, -1, count, -1).unbind(3)):
+            new = push + x @ own
+            if len(self.centers):
+                known = x if seen is None else torch.cat([x, seen[:, :, :, step]], 3)
+                exponent = torch.add(known @ centers + offset, known.square() @ gain[:, None], alpha=-0.5)
+                new = (new + exponent.exp() @ kernels).clamp(low, high)
+            found.append(new)
+            x = torch.cat([x, new], 3)[..., -width:]
+        return torch.cat(found, 3)[..., :size]
+
+
+def _recurrence(x: Tensor, pushes: Tensor, weights: Tensor) -> Tensor:
+    """The values after ``x`` ``(B, g, O, P)``, where each K are the P before them times ``weights``, plus ``pushes``.
+
+    A stretch of new values solves one triangular system, given those before it.
+    """
+    width, each = weights.shape[2:]
+    nodes = max(1, min(SOLVED_VALUES, pushes.shape[3]) // each)
+    identity = torch.eye(each, dtype=x.dtype, device=x.device).expand(*weights.shape[:2], -1, -1)
+    band = pad(torch.cat([-weights.mT, identity], 3), ((nodes - 1) * each,) * 2)
+    rule = band.unfold(3, width + nodes * each, each).flip(3).permute(0, 1, 4, 3, 2).flatten(3)
+    before, own, found = rule[:, :, :width], rule[:, :, width:], []
+    for push in pad(pushes, (0, -pushes.shape[3] % (nodes * each))).split(nodes * each, 3):
+        found.append(torch.linalg.solve_triangular(own, push - x @ before, upper=True, left=False))
+        x = torch.cat([x, found[-1]], 3)[..., -width:]
+    return torch.cat(found, 3)[..., : pushes.shape[3]]

@@ -1,0 +1,60 @@
+"""Gaussian kernels on the channels or on a window of them, for dynamics that no polynomial follows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import islice
+
+from ...prediction.kernel import KernelPlan
+from .predicting import Predicting
+
+MOST_SEEN = 96
+MOST_PREDICTED = 256
+NODES_PER_PERIOD = 12
+LEAST_SAMPLES = 60
+
+
+class Kernels(Predicting[KernelPlan]):
+    name = "Gaussian kernels"
+
+    @property
+    def turn(self) -> float:
+        return 6.5
+
+    def applies(self) -> bool:
+        return super().applies() and self.diagnosis.record.samples >= LEAST_SAMPLES
+
+    def affords(self, plan: KernelPlan) -> bool:
+        channels, inputs = self.diagnosis.channels, self.diagnosis.inputs
+        seen = plan.lags * channels + plan.input_lags * inputs
+        return seen <= MOST_SEEN and plan.ahead * channels <= MOST_PREDICTED and super().affords(plan)
+
+    def first_plans(self) -> list[KernelPlan]:
+        diagnosis = self.diagnosis
+        block = max(1, int(diagnosis.timescales.fast // NODES_PER_PERIOD))
+        *short, long = (1, 4, 12) if diagnosis.channels + diagnosis.inputs > 1 else (3, 10, 32)
+        plans = [self._lagged(KernelPlan(block, 1), lags) for lags in short]
+        staged = KernelPlan(block, 1, width=0.5, staged=True)
+        longest = (plan for lags in (long, long // 2, long // 4) if self.affords(plan := self._lagged(staged, lags)))
+        return [*plans, *islice(longest, 1)]
+
+    def changes(self) -> list[Callable[[KernelPlan], Iterable[KernelPlan]]]:
+        diagnosis = self.diagnosis
+
+        def widths(plan: KernelPlan) -> list[KernelPlan]:
+            return [replace(plan, width=plan.width * factor) for factor in (0.5, 2.0)]
+
+        def direct(plan: KernelPlan) -> list[KernelPlan]:
+            ahead = min(-(-diagnosis.folds.horizon // plan.block), MOST_PREDICTED // diagnosis.channels)
+            return [replace(plan, ahead=ahead)] * (not diagnosis.inputs)
+
+        return [
+            widths,
+            lambda plan: [replace(plan, staged=not plan.staged)],
+            lambda plan: [self._lagged(plan, lags) for lags in (2 * plan.lags // 3, (3 * plan.lags + 1) // 2)],
+            lambda plan: [replace(plan, boost=plan.boost * 10)],
+            direct,
+            lambda plan: [replace(plan, block=max(1, plan.block // 2))],
+        ]
+
+    def _lagged(self, plan: KernelPlan, lags: int) -> KernelPlan:
+        return replace(plan, lags=lags, input_lags=(lags + 1) * (self.diagnosis.inputs > 0))

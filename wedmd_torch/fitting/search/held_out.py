@@ -1,0 +1,205 @@
+"""Fit a weak-form candidate on each fold and forecast from its origins, sharing equations and spectra."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...dictionaries import PolynomialDictionary
+from ...estimation.factors import WeakRows, all_rows
+from ...estimation.lift import Lift
+from ...estimation.operator import Operator
+from ...forecasters.amplitudes import Modes
+from ...forecasters.base import Forecaster, Request
+from ...forecasters.dynamics import StepControl
+from ...forecasters.fitted import Fitted
+from ...forecasters.forcing import Forcing
+from ...forecasters.tracked import Tracked
+from ...spectra.spectrum import Spectrum
+from ...weak import Windows
+from ..candidate import Candidate
+from ..diagnosis.pilot import Units
+from ..finish import finish
+from ..sparse.drift import is_readable, orbit_drift
+from .folds import FOLDS, Folds
+
+ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1)
+VALIDATION_OVERLAP = 0.6
+
+
+class Probation(NamedTuple):
+    """A costly forecast is first made to so many ``leads``, and is given up if those ``fails``."""
+
+    leads: int
+    fails: Callable[[Tensor], bool]
+
+
+class HeldOut:
+    """Forecasts on ``folds``."""
+
+    def __init__(self, folds: Folds, units: Units, tolerance: float) -> None:
+        self.folds, self.units, self.tolerance = folds, units, tolerance
+        self._shared: dict[Any, tuple[Lift, WeakRows]] = {}
+        self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
+        self._spectra: dict[Any, list[tuple[Operator, Spectrum]]] = {}
+        self._eigenvalues: dict[Any, Tensor] = {}
+
+    def share(self, lift: Lift, windows: Windows) -> None:
+        """Assemble ``lift`` once, for every candidate that differs only by a lower order or rank."""
+        self._shared[self._key(lift, windows)] = lift, self._assembled(lift, windows)
+
+    def fits(self, lift: Lift, windows: Windows) -> bool:
+        """Whether every fold has windows to train on, and every origin a state."""
+        return lift.span <= self.folds.depth and windows.width + lift.span - 1 <= self.folds.shortest_training
+
+    def unexplained(self, candidate: Candidate) -> float:
+        """The largest share of any state's weak derivative that the fitted drift misses."""
+        equations = self._equations(candidate.lift, candidate.windows)
+        residual = self._operator(candidate)[0].state_residual[-1].diagonal() * equations.count[-1]
+        return float((residual / equations.state_D[-1].square().sum(0)).nan_to_num(0.0).amax())
+
+    @torch.inference_mode()
+    def forecasts(self, candidate: Candidate, probation: Probation) -> Tensor | None:
+        """``(folds, origins, leads, c)``; None if ``candidate`` cannot be tried. NaN after a failed ``probation``."""
+        if not self.fits(candidate.lift, candidate.windows):
+            return None
+        kind = candidate.settings.forecaster
+        if kind.selects_modes:
+            return self._modal(candidate)
+        return self._tracked(candidate, kind, probation) if issubclass(kind, Tracked) else self._one_by_one(candidate)
+
+    def _thinned(self, windows: Windows) -> Windows:
+        return replace(windows, overlap=min(windows.overlap, VALIDATION_OVERLAP))
+
+    def _assembled(self, lift: Lift, windows: Windows) -> WeakRows:
+        """One factor for each fold, from a single pass over the record."""
+        windows, segments = self._thinned(windows), self.folds.record.segments
+        rows = all_rows(lift, windows, segments)
+        needed = windows.width + lift.span - 1
+        masks = []
+        for limit in self.folds.limits:
+            ends = (
+                s.offset + needed + windows.stride * np.arange(windows.count(len(s) - lift.span + 1)) for s in segments
+            )
+            masks.append(np.concatenate([end <= limit[s.trajectory] for end, s in zip(ends, segments, strict=True)]))
+        seen = torch.tensor(np.array(masks), device=rows.matrix.device)
+        common = replace(rows, matrix=rows.matrix[seen.all(0)]).merged(None)
+        factors = [replace(rows, matrix=rows.matrix[mask & ~seen.all(0)]).merged(common).matrix for mask in seen]
+        return WeakRows(torch.stack(factors), rows.widths, seen.sum(1).double())
+
+    @staticmethod
+    def _key(lift: Lift, windows: Windows) -> Any:
+        projections = (embedding.projection for embedding in (lift.embedding, lift.input_embedding))
+        sources = [None if projection is None else projection.data_ptr() for projection in projections]
+        # Joint terms are not the columns of a higher order, as the others are.
+        return lift.span, *sources, lift.coupling, lift.ahead, lift.coupling == "joint" and lift.dictionary, windows
+
+    def _equations(self, lift: Lift, windows: Windows) -> WeakRows:
+        key = self._key(lift, windows)
+        if key in self._shared:
+            largest, equations = self._shared[key]
+            whole, part = largest.dictionary, lift.dictionary
+            if whole is part:
+                return equations
+            if isinstance(whole, PolynomialDictionary) and isinstance(part, PolynomialDictionary):
+                index = {powers: i for i, powers in enumerate(whole.exponents)}
+                terms = [index.get(powers + (0,) * (whole.state_dim - part.state_dim), -1) for powers in part.exponents]
+                if min(terms) >= 0:
+                    return equations.restricted(terms, part.state_dim, lift.bilinear)
+        self.share(lift, windows)
+        return self._shared[key][1]
+
+    def _operator(self, candidate: Candidate) -> tuple[Operator, float]:
+        key = id(candidate.lift), candidate.windows
+        if key not in self._operators:
+            equations = self._equations(candidate.lift, candidate.windows)
+            thinned = replace(candidate, windows=self._thinned(candidate.windows))
+            operator = thinned.solved(equations, self.folds.record, self.tolerance)
+            # The lift is kept so that its id is never that of another.
+            self._operators[key] = candidate.lift, operator, float(equations.count.mean())
+        return self._operators[key][1:]
+
+    def _modal(self, candidate: Candidate) -> Tensor:
+        key = id(candidate.lift), candidate.windows
+        if key not in self._spectra:
+            operators = (self._operator(candidate)[0][fold].trimmed() for fold in range(FOLDS))
+            self._spectra[key] = [
+                (operator, Spectrum.of(operator.generator, candidate.windows)) for operator in operators
+            ]
+        forecasts = []
+        for fold, (operator, spectrum) in enumerate(self._spectra[key]):
+            training = self.folds.training[fold]
+            recipe = (
+                key,
+                fold,
+                candidate.settings,
+                candidate.max_residual,
+                candidate.refined,
+                candidate.steady,
+            )
+            if recipe not in self._eigenvalues:
+                kept = candidate.kept_modes(spectrum, operator, training)
+                self._eigenvalues[recipe] = candidate.final_eigenvalues(spectrum.eigenvalues, kept, training)[kept]
+            modes = Modes.of(self._eigenvalues[recipe], candidate.settings, training.dt)
+            forecasts.append(modes.evaluate(self.folds.past(fold, modes.reach()), self.folds.leads.double()))
+        return torch.stack(forecasts)
+
+    def _tracked(self, candidate: Candidate, kind: type[Tracked], probation: Probation) -> Tensor | None:
+        folds, lift, dt = self.folds, candidate.lift, self.folds.record.dt
+        operator, count = self._operator(candidate)
+        windows = self._thinned(candidate.windows)
+        if candidate.refined:
+            drifts = self._refined_drifts(candidate, operator)
+            if drifts is None:
+                return None
+            operator = operator.with_drift(drifts, lift)
+        elif candidate.start is not None:
+            # It meets every step of the record so closely that no fold would find another.
+            operator = operator.with_drift(candidate.start.expand_as(operator.drift), lift)
+        tracker = kind.tracks.of(lift, operator, candidate.settings, windows, folds.record, count)
+        most_nodes = max(
+            32, min(512, (1 << 17) // (len(folds.origins[0]) * operator.drift.shape[1] * len(tracker.scale)))
+        )
+        values, inputs = folds.around(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1))
+        _, z, w = lift.signals(values, inputs)
+        forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, windows)
+        x, _, start = tracker.state(z, forcing, careful=False)
+        times = folds.leads.double() * dt
+        # Steps are costly, and a stiff or escaping drift takes the most.
+        if not lift.is_affine and kind.uses_drift and candidate.start is None:
+            first = tracker.forecast(x, start, times[: probation.leads], forcing, ROUGH_STEPS)
+            if probation.fails(first):
+                return pad(first, (0, 0, 0, len(times) - probation.leads), value=torch.nan)
+        return tracker.forecast(x, start, times, forcing, ROUGH_STEPS)
+
+    def _refined_drifts(self, candidate: Candidate, operator: Operator) -> Tensor | None:
+        """The likeliest drift of each fold's orbits, or its weak one. None if a mere guess fails on two folds."""
+        lift, memory, drifts, failures = candidate.lift, candidate.settings.memory, [], 0
+        units = self.units if is_readable(lift, candidate.windows, self.units) else None
+        for weak, training in zip(operator.drift, self.folds.training, strict=True):
+            start = weak if candidate.start is None else candidate.start
+            found = orbit_drift(lift, candidate.windows, training, units, start, memory)
+            failures += found is None
+            if failures > 1 and candidate.start is None:
+                return None
+            drifts.append(weak if found is None else found.drift)
+        return torch.stack(drifts)
+
+    def fitted(self, candidate: Candidate, fold: int = -1) -> Fitted:
+        """The fit of one fold."""
+        equations = self._equations(candidate.lift, candidate.windows)
+        factor = replace(equations, matrix=equations.matrix[fold], count=equations.count[fold])
+        thinned = replace(candidate, windows=self._thinned(candidate.windows))
+        return finish(thinned, factor, self.folds.training[fold], self.units, False, self.tolerance, sparse=False)
+
+    def _one_by_one(self, candidate: Candidate) -> Tensor:
+        """For any forecaster: finish a fit on each fold, and ask it at each origin."""
+        leads, forecasts = self.folds.leads, []
+        for fold, origins in enumerate(self.folds.origins):
+            forecaster = Forecaster.of(self.fitted(candidate, fold))
+            forecasts += [forecaster.along(Request.within(origin.segment, origin.stop, leads)) for origin in origins]
+        return torch.stack(forecasts).unflatten(0, (FOLDS, -1))

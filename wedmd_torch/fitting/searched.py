@@ -1,0 +1,200 @@
+"""A fit by the search: look at the record, race the families, and fit the whole record by the winner."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..data.arguments import Parsed
+from ..estimation.predictor import Predictor
+from ..estimation.regression import RANK_TOLERANCE
+from ..forecasters.fitted import Fitted, Settings
+from ..forecasters.kalman import Kalman
+from ..forecasters.modal import Modal
+from . import verdict
+from .candidate import Candidate
+from .diagnosis.inputs import is_linear_plant
+from .diagnosis.pilot import Pilot, Units
+from .diagnosis.process_noise import ProcessNoise
+from .diagnosis.timescales import structureless
+from .finish import retained
+from .keywords import SHORTEST, Options
+from .rules import Rules
+from .search.averages import with_predictors
+from .search.diagnosis import Diagnosis
+from .search.families.levels import Levels
+from .search.families.predicting import PredictorEntry
+from .search.folds import Folds
+from .search.held_out import HeldOut
+from .search.judge import Judge
+from .search.race import Race
+from .search.trials import Trial
+from .search.validation import Validation
+from .second_opinion import is_overruled, trial_of
+from .subspace import Subspace
+from .whole import whole_fit
+
+PERIODS_AHEAD = 10
+# Origins in a fold: usually, and at most, where each tells little because noise drives the record.
+ORIGINS, MOST_ORIGINS = 8, 24
+# On fewer samples the tests for structure have little power, and this much validated skill overrules them.
+DECISIVE_SAMPLES = 400
+DECISIVE_SKILL = 0.3
+# Held-out errors this many times what a Kalman model claims say that its intervals are too narrow.
+MISFIT = 2.0
+PREDICTOR_VALUES = 1 << 19
+UNVALIDATED = "The record is too short to hold any of it out, so the model is not validated."
+
+Progress = Callable[[str, float], None]
+Fit = tuple[Fitted, dict[str, Any]]
+
+
+def fit_by_search(data: Parsed, units: Units, options: Options, progress: Progress) -> Fit:
+    """The fit of the whole record and its ``summary``, with the open ``options`` chosen by held-out forecasts."""
+    progress("looking at the data", 0.0)
+    counted = options.support != "validation" or options.delays or options.instrument or options.gap
+    stepped = options.hold not in (None, "smooth") and is_linear_plant(retained(data.record, units, 1))
+    pilot = Pilot.of(data.record, units, may_coarsen=not (counted or stepped or options.form == "discrete"))
+    # Means of many samples are neither held nor joined by lines.
+    searched = replace(options, hold="smooth") if pilot.factor > 1 and options.hold else options
+    rules = Rules(searched, pilot.tested, ProcessNoise.find(pilot.tested, searched.hold), RANK_TOLERANCE[data.dtype])
+    folds = _folds(pilot, rules)
+    subspace = Subspace(data.record, units, options, folds)
+    if options.forecaster is Kalman:
+        subspace.check()
+    replaceable = options.dictionary is None and options.allows(Modal) and not options.delays
+    blank = None if units.inputs else structureless(pilot.tested)
+    if folds is not None:
+        is_blank = bool(blank and replaceable and folds.record.samples >= DECISIVE_SAMPLES)
+        diagnosis = Diagnosis(pilot, rules, HeldOut(folds, units, rules.tolerance), subspace, is_blank)
+        validation = Validation(folds, units.channels.weights, rules.tolerance)
+        race = Race(diagnosis, Judge(validation, whole_runs=options.horizon is not None or diagnosis.inputs > 0))
+        if options.forecaster is Kalman:
+            trial_of(subspace, race)
+        else:
+            race.run(progress)
+        progress("fitting the whole record", 0.8)
+        if found := Outcome(data, options, race).fit(blank, replaceable):
+            return found
+    if options.forecaster is not Kalman:
+        fitted, summary = whole_fit(rules.plainest().at_full_rate(pilot.factor, options.hold), data, units)
+        verdict.on_estimator(summary, fitted, options, rules.process_noise)
+    if options.forecaster is Kalman or (not blank and is_overruled(subspace, fitted, summary)):
+        fitted, summary = subspace.finished()
+    summary["warnings"].append(UNVALIDATED)
+    return fitted, summary
+
+
+def _folds(pilot: Pilot, rules: Rules) -> Folds | None:
+    record, horizon = pilot.searched, rules.options.horizon
+    longest = max(sum(map(len, parts)) for parts in record.trajectories())
+    ahead = min(PERIODS_AHEAD * pilot.timescales.slow, longest / 4) if horizon is None else horizon / record.dt
+    origins = ORIGINS if rules.process_noise is None else min(MOST_ORIGINS, max(ORIGINS, record.samples // 500))
+    if len(record.longest) < SHORTEST:
+        origins = MOST_ORIGINS // 2
+    return Folds.of(record, round(ahead), origins)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Turns the trials of a ``race`` into a fit of ``data``."""
+
+    data: Parsed
+    options: Options
+    race: Race
+
+    def fit(self, blank: str | None, replaceable: bool) -> Fit | None:
+        """None if nothing could be tried. ``blank`` is what the spectrum cannot be told from, if anything."""
+        race, validation = self.race, self.race.judge.validation
+        models = [trial for trial in race.judge.trials if not trial.complexity.predictors]
+        if not models:
+            return None
+        winner = with_predictors(race, models)
+        # A chaotic map has the spectrum of noise, and skill only for its first steps.
+        skills, is_chaotic = validation.skills(winner), winner.complexity.stepped or winner.complexity.predictors
+        if (skills[1] if is_chaotic else skills[-2:].min()) > DECISIVE_SKILL:
+            blank = None
+        if blank and replaceable and (naive := race.tried(self._naive(blank), Levels.name)):
+            return self._reported(*self._whole(naive), naive, naive, blank)
+        model, winner, (fitted, summary) = self._first_bounded(models, winner)
+        subspace = race.diagnosis.subspace
+        if isinstance(model.entry, Candidate) and not blank and is_overruled(subspace, fitted, summary, race, model):
+            model = trial_of(subspace, race) or model
+            fitted, summary = subspace.finished()
+            winner = with_predictors(race, [model])
+        averaged = replace(fitted, predictors=self._predictors(winner))
+        if averaged.predictors and not self._stays_bounded(averaged):
+            averaged, winner = fitted, model
+        return self._reported(averaged, summary, model, winner, blank)
+
+    def _first_bounded(self, models: list[Trial], winner: Trial) -> tuple[Trial, Trial, Fit]:
+        """The Koopman model of ``winner``, the winner, and the former's fit; or those of the runner-up, and so on.
+
+        More samples can bring in a growing mode that no fold had.
+        """
+        first = None
+        while models:
+            model = next((each for each in winner.members if each in models), None) or self.race.winner(models)
+            assert model is not None
+            fit = self._whole(model)
+            if self.race.judge.validation.is_exact(model) or self._stays_bounded(fit[0]):
+                return model, winner, fit
+            first = first or (model, winner, fit)
+            # Other settings of its forecaster would not mend it.
+            models = [each for each in models if each.family != model.family or each.complexity != model.complexity]
+            winner = with_predictors(self.race, models) if models else winner
+        assert first is not None
+        first[2][1]["warnings"].append(
+            "Every model that the fixed choices allow diverges from the end of this record. Leave more of them open."
+        )
+        return first
+
+    def _whole(self, model: Trial) -> Fit:
+        diagnosis = self.race.diagnosis
+        if not isinstance(model.entry, Candidate):
+            return diagnosis.subspace.finished()
+        candidate = diagnosis.on_all_samples(model.entry).at_full_rate(diagnosis.pilot.factor, self.options.hold)
+        return whole_fit(candidate, self.data, diagnosis.held_out.units)
+
+    def _stays_bounded(self, fitted: Fitted) -> bool:
+        validation = self.race.judge.validation
+        steps = validation.folds.horizon * self.race.diagnosis.pilot.factor
+        return verdict.stays_bounded(fitted, steps, validation.largest_change)
+
+    def _naive(self, blank: str) -> Candidate:
+        """The mean for white noise, the last value for a random walk."""
+        rules = self.race.diagnosis.rules
+        memory = math.inf if blank == "white noise" else rules.record.dt / 10
+        return replace(rules.plainest(), settings=Settings(Modal, memory)).without_modes()
+
+    def _predictors(self, winner: Trial) -> tuple[Predictor, ...]:
+        """Those of ``winner``, fitted on the end of the whole record."""
+        diagnosis, members, found = self.race.diagnosis, winner.members, []
+        for entry in (member.entry for member in members if isinstance(member.entry, PredictorEntry)):
+            plan = replace(entry.plan, block=entry.plan.block * diagnosis.pilot.factor)
+            samples = plan.block * PREDICTOR_VALUES // sum(entry.sizes)
+            record = diagnosis.held_out.units.encode_record(
+                self.data.record.latest(samples, 4 * plan.taps * plan.block)
+            )
+            found.append(replace(plan.solver([record])(plan.boost), share=1 / len(members)))
+        return tuple(found)
+
+    def _reported(self, fitted: Fitted, summary: dict[str, Any], model: Trial, winner: Trial, blank: str | None) -> Fit:
+        """With the held-out errors of ``winner``, whose Koopman model is ``model``, and with the verdict."""
+        diagnosis, validation = self.race.diagnosis, self.race.judge.validation
+        is_weak, noise = isinstance(model.entry, Candidate), diagnosis.rules.process_noise
+        if is_weak or fitted.predictors or self._is_misfit(winner):
+            fitted = replace(fitted, error_profile=validation.profile(winner))
+        stochastic = not is_weak or (diagnosis.rules.is_causal and fitted.windows.instrument > 0)
+        verdict.on_validation(summary, validation, winner, self.options, blank, stochastic)
+        if is_weak:
+            explained = validation.is_exact(model) or self.race.is_explained_by(model)
+            verdict.on_estimator(summary, fitted, self.options, None if explained else noise)
+        summary["choices"] = {"family": model.family} | summary["choices"]
+        verdict.on_predictors(summary, fitted, [str(each.entry) for each in winner.members if each is not model])
+        return fitted, summary | {"tried": self.race.account()}
+
+    def _is_misfit(self, trial: Trial) -> bool:
+        diagnosis = self.race.diagnosis
+        claimed = diagnosis.subspace.whole.expected_error(diagnosis.folds.leads * diagnosis.pilot.factor)
+        return bool(trial.errors[:, -1].mean() > MISFIT * claimed)

@@ -1,0 +1,115 @@
+"""What a model forecasts: its forecaster's answer, averaged after the last sample with that of any predictors."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ..data.checks import FitWarning
+from ..data.interpolation import interpolate
+from ..estimation.predictor import Predictor
+from .base import Forecaster, Request
+from .forcing import EDGE, Forcing, future_inputs
+from .short_start import Window
+
+
+class Average(Forecaster):
+    """Around the forecaster ``own``. It also makes up the window of a start that is too short for either."""
+
+    def __init__(self, own: Forecaster) -> None:
+        super().__init__(own.engine)
+        self.own, self.predictors = own, own.fitted.predictors
+
+    def simulate(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
+        """The predictors count if they need no more than the state, and no inputs."""
+        values = self.own.simulate(v, times, forcing)
+        if not self._simulates(forcing):
+            return values
+        leads = times / self.fitted.record.dt
+        return self._averaged(values, leads, v, v[..., :0])
+
+    def simulate_decoded(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
+        if self._simulates(forcing):
+            return super().simulate_decoded(v, times, forcing)
+        return self.own.simulate_decoded(v, times, forcing)
+
+    def along(self, request: Request) -> Tensor:
+        return self._along(request, self._window(request))
+
+    def started(self, request: Request) -> Request:
+        """``request`` as ``own`` takes it."""
+        return self._started(request, self._window(request))
+
+    def start_variance(self, request: Request) -> Tensor:
+        """The variance ``(Q, c)`` that a short start adds to the forecast, which is zero for a whole window."""
+        window = self._window(request)
+        if window is None or not len(window.draws):
+            return request.positions.new_zeros(len(request.positions), self.fitted.channels.size)
+        shaken = [Window(window.samples + draw, draw[:0]) for draw in window.draws]
+        with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
+            changes = torch.stack([self._along(request, each) for each in shaken]) - self._along(request, window)
+        return changes.square().nanmean(0)
+
+    def _simulates(self, forcing: Forcing | None) -> bool:
+        spans = [predictor.span for predictor in self.predictors]
+        return forcing is None and bool(spans) and max(spans) <= self.fitted.lift.span
+
+    def _lacks_state(self, request: Request) -> bool:
+        return self.own.needs_window and not request.has_state(self.fitted.lift.span)
+
+    def _window(self, request: Request) -> Window | None:
+        spans = [predictor.span for predictor in self.predictors]
+        spans += [self.fitted.lift.span] * self._lacks_state(request)
+        return Window.of(request.segments, max(spans), self.fitted.record) if spans else None
+
+    def _started(self, request: Request, window: Window | None) -> Request:
+        return window.request(request, self.fitted.lift.span) if window and self._lacks_state(request) else request
+
+    def _along(self, request: Request, window: Window | None) -> Tensor:
+        leads = request.positions - request.last
+        if window is None or not (self.predictors and bool((leads > EDGE).any())):
+            return self.own.along(self._started(request, window))
+        past, inputs = window.samples.tensor_split([self.fitted.channels.size], 1)
+        if inputs.shape[1]:
+            steps, hold = float(leads.amax()), self.fitted.windows.hold
+            inputs = torch.cat([inputs, future_inputs(request.segments[-1], steps, request.given, [], hold)])
+        if bool((self._say(leads) * sum(predictor.share for predictor in self.predictors) < 1 - EDGE).any()):
+            values = self.own.along(self._started(request, window))
+        else:
+            values = past.new_zeros(len(leads), past.shape[1])
+        return self._averaged(values[None], leads, past[None], inputs[None])[0]
+
+    def _say(self, leads: Tensor) -> Tensor:
+        """How much of their shares the predictors have. Without inputs it fades, once past the record's length."""
+        fading = 2 - leads / self.fitted.record.samples * (self.fitted.input_channels is None)
+        return fading.clamp(0, 1) * (leads > EDGE)
+
+    def _averaged(self, values: Tensor, leads: Tensor, past: Tensor, inputs: Tensor) -> Tensor:
+        """``values`` ``(O, Q, c)`` with the predictors' shares, from ``past`` and ``inputs`` that begin together."""
+        say, left = self._say(leads)[:, None], 1 - sum(predictor.share for predictor in self.predictors)
+        leads = leads * (say[:, 0] > 0)
+        steps = math.ceil(float(leads.amax()) - EDGE) + 2
+        grid = torch.arange(steps + 1, dtype=past.dtype, device=past.device)
+        weight = 1 - say * (1 - left)
+        values = torch.where(weight > EDGE, weight * values, 0.0)
+        for predictor in self.predictors:
+            path = torch.cat([past[:, -1:], _forecast(predictor, past, inputs, steps)], 1)
+            values = values + predictor.share * say * interpolate(grid, path, leads)
+        return values
+
+
+def _forecast(predictor: Predictor, past: Tensor, inputs: Tensor, steps: int) -> Tensor:
+    """``(O, steps, c)``. The last input is held for as long as the predictor asks for more."""
+    known = past.shape[1]
+    rows = torch.arange(known - predictor.span, known + predictor.reach(steps), device=past.device)
+    driving = inputs[:, rows.clamp_max(inputs.shape[1] - 1)]
+    path = predictor.forecast(past[None, :, known - predictor.span :], driving[None], steps)[0]
+    if len(predictor.centers) and bool(((path <= predictor.bounds[0]) | (path >= predictor.bounds[1])).any()):
+        warnings.warn(
+            "The forecast goes far outside the range of the data, where the model's kernels know nothing, and is held "
+            "at a bound. Fit with forecaster='linear' or 'map' for a model that extrapolates.",
+            FitWarning,
+            stacklevel=7,
+        )
+    return path
