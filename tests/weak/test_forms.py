@@ -45,13 +45,18 @@ def test_inputs_inside_the_dictionary_follow_the_terms_without_them():
     torch.testing.assert_close(D, -QUADRATIC(Y).diff(dim=1))
 
 
-@pytest.mark.parametrize("hold", ["zero", "linear"])
-def test_psi_is_integrated_exactly_against_a_held_input(hold):
-    layer, u = wk.WeakKoopmanLayer(QUADRATIC, 1.2, hold=hold), U[0, :, 0].numpy()
+def test_the_integral_of_a_held_input_meets_its_weak_equation_exactly():
+    u = U[0, :, :1]
+    G, D = wk.WeakKoopmanLayer(torch.nn.Identity(), 1.2, hold="zero")(0.1 * (u.cumsum(0) - u), 0.1, u=u)
+    np.testing.assert_allclose(G[:, -1], -D[:, 0], atol=1e-12)
+
+
+def test_psi_is_integrated_exactly_against_an_input_of_straight_lines():
+    layer, u = wk.WeakKoopmanLayer(QUADRATIC, 1.2, hold="linear"), U[0, :, 0].numpy()
     windows = layer.windows(0.1)
 
     def integrand(t, first):
-        value = u[first + int(t)] if hold == "zero" else np.interp(first + t, np.arange(60), u)
+        value = np.interp(first + t, np.arange(60), u)
         return 0.1 * value * (1 - (t / 6 - 1) ** 2) ** windows.power
 
     expected = [sum(quad(integrand, k, k + 1, args=(row * windows.stride,))[0] for k in range(12)) for row in range(9)]

@@ -18,19 +18,16 @@ from .forcing import GivenInputs
 
 MOST_ROWS, MOST_VALUES, MOST_KNOWN = 4096, 1 << 24, 512
 DRAWS = 12
-# The order of a model counts the directions of its state that hold this share of the variance.
-ESSENTIAL = 0.95
+# A state of more coordinates than this is mostly lags or weak modes, which the regression can stand in for.
+MOST_ORDER = 12
 
 
 def least_samples(fitted: Fitted) -> int:
     """The samples that a forecast needs: a window, or more values than the order of the model."""
-    lift = fitted.lift
-    if lift.span == 1 or not fitted.settings.forecaster.needs_window:
+    lift, channels = fitted.lift, fitted.channels.size
+    if not fitted.settings.forecaster.needs_window:
         return 1
-    z = lift.embedding(fitted.record.longest.values[-lift.span - MOST_ROWS :])
-    power = torch.linalg.svdvals(z - z.mean(0)).square().cumsum(0)
-    order = int((power < ESSENTIAL * power[-1]).sum()) + 1
-    return min(lift.span, order // fitted.channels.size + 1)
+    return min(lift.span, min(lift.embedding.size(channels), MOST_ORDER) // channels + 1)
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,8 @@ class Judge:
         self._least, self._scores = np.minimum(self._least, trial.errors), {}
 
     def score(self, trial: Trial) -> float:
-        """Lower is better."""
-        return float(self._jackknifed(trial)[0])
+        """Lower is better. Rounding decides nothing: of two equal trials, the earlier wins."""
+        return round(float(self._jackknifed(trial)[0]), 6)
 
     def naive_gap(self, trial: Trial) -> float:
         """By how much ``trial`` beats the naive forecast."""

@@ -3,15 +3,18 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ....data.embedding import Embedding
 from ...candidate import Candidate
 from ...sparse.likeliest import affordable_order, likeliest_drift
+from ..trials import Trial
 from .base import Rounds
 from .polynomials import Polynomials
 
 LEAST_SKILL = 0.2
 # Times the variance of the white noise.
-NEAR_NOISE = 2.0
+NEAR_NOISE = 4.0
 
 
 class Drift(Polynomials):
@@ -31,22 +34,25 @@ class Drift(Polynomials):
         diagnosis = self.diagnosis
         if diagnosis.may_refine and diagnosis.integrator(1) and (candidate := self._explanation()):
             trial = yield from self.best_of([candidate])
-            # An orbit that hardly moves explains any record that looks white.
-            if trial and (not candidate.refined or self.judge.validation.skills(trial).max() > LEAST_SKILL):
+            if trial and (not candidate.refined or self._leaves_noise(trial)):
                 self.borne_out, self.explains_all = trial, True
         if not self.explains_all:
             yield from self.opened([Embedding()], diagnosis.couplings)
+
+    def _leaves_noise(self, trial: Trial) -> bool:
+        """An orbit is tested on means of samples, which may hide a fast signal, and a still one fits white noise."""
+        validation = self.judge.validation
+        is_near = np.median(trial.errors[:, 0]) < NEAR_NOISE * validation.noise
+        return bool(is_near and validation.skills(trial).max() > LEAST_SKILL)
 
     def _explanation(self) -> Candidate | None:
         diagnosis = self.diagnosis
         windows = diagnosis.windows(diagnosis.polynomial(1, Embedding()))[0]
         order, units = affordable_order(diagnosis.record), diagnosis.held_out.units
         found = likeliest_drift(diagnosis.record, units, windows, order, diagnosis.couplings[0])
-        if found is None or not (kind := diagnosis.integrator(found.order)):
+        if found is None or not (found.noisy or found.exact or found.compromise):
             return None
-        # Means of many samples, on which the orbit is tested, may hide a fast signal beside the noise.
-        is_noise = found.noisy and found.error**2 * diagnosis.channels < NEAR_NOISE * self.judge.validation.noise
-        if not (is_noise or found.exact or found.compromise):
+        if not (kind := diagnosis.integrator(found.order)):
             return None
         candidate = replace(Candidate.usual(self.options, found.lift, windows, kind, False), start=found.drift)
         if found.noisy:
