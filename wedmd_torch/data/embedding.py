@@ -65,8 +65,10 @@ class Embedding:
 
     def is_cut_from(self, other: "Embedding") -> bool:
         """Whether this is ``other.leading`` of some rank."""
-        pair = self.projection, other.projection
-        return pair[0] is not None and pair[1] is not None and pair[0].data_ptr() == pair[1].data_ptr()
+        own, whole = self.projection, other.projection
+        if own is None or whole is None or self.spacing != other.spacing:
+            return False
+        return torch.equal(own, whole[:, : own.shape[1]])
 
     def stack(self, v: Tensor) -> Tensor:
         """``(..., T, c)`` to a view ``(..., T − span + 1, taps, c)``."""

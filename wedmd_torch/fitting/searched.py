@@ -106,7 +106,7 @@ class Outcome:
     def fit(self, blank: str | None, replaceable: bool) -> Fit | None:
         """None if nothing could be tried. ``blank`` is what the spectrum cannot be told from, if anything."""
         race, validation = self.race, self.race.judge.validation
-        models = [trial for trial in race.judge.trials if not trial.complexity.predictors]
+        models = race.judge.models
         if not models:
             return None
         winner = with_predictors(race, models)
@@ -116,9 +116,14 @@ class Outcome:
             blank = None
         if blank and replaceable and (naive := race.tried(self._naive(blank), Levels.name)):
             return self._reported(*self._whole(naive), naive, naive, blank)
+        # A predictor that needs only one sample shows that the channels make a state.
+        is_state = all(isinstance(m.entry, PredictorEntry) and m.entry.plan.span == 1 for m in winner.members)
+        if is_state:
+            models = [model for model in models if not model.complexity.delayed] or models
         model, winner, (fitted, summary) = self._first_bounded(models, winner)
         subspace = race.diagnosis.subspace
-        if isinstance(model.entry, Candidate) and not blank and is_overruled(subspace, fitted, summary, race, model):
+        is_open = isinstance(model.entry, Candidate) and not (blank or is_state)
+        if is_open and is_overruled(subspace, fitted, summary, race, model):
             model = trial_of(subspace, race) or model
             fitted, summary = subspace.finished()
             winner = with_predictors(race, [model])

@@ -109,7 +109,7 @@ class Subspace:
             )
         if self.options.forecaster is None:
             summary["notes"].append(
-                "The data are driven by noise and the channels are not a whole state, which would bias least squares: "
+                "The channels are not a whole state, and where noise drives the data it would bias least squares: "
                 "the estimator is causal, with a whole window of the past as its instrument."
             )
         elif has_feedback(model.source, model.found):

@@ -38,6 +38,11 @@ class Plan(ABC):
         return max(self.lags, self.input_lags - 1)
 
     @property
+    def span(self) -> int:
+        """The samples that a forecast starts from."""
+        return self.past * self.block
+
+    @property
     def taps(self) -> int:
         """The nodes in a row that one equation needs."""
         return self.past + self.ahead
@@ -61,7 +66,7 @@ class Plan(ABC):
 
     def __str__(self) -> str:
         means = f" in means of {self.block}" * (self.block > 1)
-        return f"{self.kind} on {self.past * self.block} samples{means}, {'direct' if self.ahead > 1 else 'iterated'}"
+        return f"{self.kind} on {self.span} samples{means}, {'direct' if self.ahead > 1 else 'iterated'}"
 
     def stretches(self, record: Record) -> list[Tensor]:
         """The nodes ``(T, c + m)`` of the channels and the inputs, in runs that give an equation."""

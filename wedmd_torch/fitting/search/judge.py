@@ -70,7 +70,7 @@ class Judge:
         return gap.size <= errors * max(gap.error, LEAST_MARGIN) and min(gap.size, whole) <= most
 
     def best(self, trials: Iterable[Trial | None]) -> Trial | None:
-        """The one of least score. Any that leaves only rounding error comes first."""
+        """The one of least score. A Koopman model that leaves only rounding error comes first."""
         return min(self._eligible(trials), key=self.score, default=None)
 
     def preferred(self, trials: Iterable[Trial | None]) -> Trial | None:
@@ -82,9 +82,18 @@ class Judge:
         *kind, numbers = min(trial.complexity for trial in tied)
         return self.best(trial for trial in tied if trial.complexity <= (*kind, ALIKE * numbers))
 
+    def is_exact(self, trial: Trial) -> bool:
+        """Whether ``trial`` is a Koopman model that leaves only rounding error."""
+        return not trial.complexity.predictors and self.validation.is_exact(trial)
+
+    @property
+    def models(self) -> list[Trial]:
+        """The trials of Koopman models, which every fit needs one of for its spectrum."""
+        return [trial for trial in self.trials if not trial.complexity.predictors]
+
     def _eligible(self, trials: Iterable[Trial | None]) -> list[Trial]:
         given = [trial for trial in trials if trial is not None]
-        return [trial for trial in given if self.validation.is_exact(trial)] or given
+        return [trial for trial in given if self.is_exact(trial)] or given
 
     @property
     def _floor(self) -> np.ndarray:

@@ -55,7 +55,7 @@ class Race:
         for family in self.families:
             if (own := family.borne_out) is not None and own in trials:
                 rival = self.judge.best([own, *(each for each in trials if each not in family.trials)]) or own
-                is_exact, most = self.judge.validation.is_exact, math.log(2) if family.explains_all else MOST_MARGIN
+                is_exact, most = self.judge.is_exact, math.log(2) if family.explains_all else MOST_MARGIN
                 if is_exact(own) or (not is_exact(rival) and self.judge.is_tied(own, rival, CLEARLY, most)):
                     return own
         return self.judge.preferred(trials)
@@ -101,23 +101,21 @@ class Race:
             self._enter(family, entries)
 
     def _is_over(self) -> bool:
-        best = self.judge.best(self.judge.trials)
-        return best is not None and self.judge.validation.is_exact(best)
+        return any(map(self.judge.is_exact, self.judge.trials))
 
     def _is_wanted(self, family: Family) -> bool:
-        """Whether anything is left that ``family`` could explain."""
-        leader = self.winner(self.judge.trials)
+        """Whether anything is left that ``family`` could explain. No predictor spares a Koopman model."""
+        leader = self.winner(self.judge.trials if family.predicts else self.judge.models)
         if leader is None or self._is_over():
             return leader is None
         if any(other.explains_all for other in self.families):
             return family.doubts_the_noise
-        return (
-            family.doubts_the_noise or family.opens_behind(leader) or not self.judge.validation.at_noise_level(leader)
-        )
+        is_settled = self.judge.validation.at_noise_level(leader)
+        return family.doubts_the_noise or family.opens_behind(leader) or not is_settled
 
     def _is_promising(self, family: Family) -> bool:
         best = family.best
-        leads = best is not None and best is self.judge.best(self.judge.trials)
+        leads = best is self.judge.best(self.judge.trials if family.predicts else self.judge.models)
         return (
             best is not None and leads and self._may_win(family) and self.judge.validation.skills(best)[-1] > PROMISING
         )
@@ -127,7 +125,7 @@ class Race:
         if own is None or best is None or self._is_over() or any(other.explains_all for other in self.families):
             return False
         # The best Koopman model gives the spectrum, however far the predictors are ahead.
-        if own is self.judge.best(trial for trial in self.judge.trials if not trial.complexity.predictors):
+        if own is self.judge.best(self.judge.models):
             return True
         gap = self.judge.gap(own, best)
         return gap.size - gap.error < HOPE * self.judge.naive_gap(best) / (1 + len(family.trials) / PATIENCE)

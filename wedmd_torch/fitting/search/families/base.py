@@ -22,12 +22,14 @@ class Family(ABC):
     """Proposes one kind of model. A subclass that sets ``name`` joins every search, and needs only ``opening``.
 
     Attributes:
+        predicts: whether its entries are predictors, which stand beside a Koopman model.
         trials: those of its entries so far.
         borne_out: one of them that has passed a test on the whole record.
         explains_all: whether that test leaves only noise, so that the search can end.
     """
 
     name: ClassVar[str]
+    predicts: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

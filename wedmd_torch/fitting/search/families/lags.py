@@ -79,7 +79,7 @@ class Lags(Family):
     @property
     def may_add_lags(self) -> bool:
         """Where the channels make a state, lags could only soak up the last of a polynomial's error."""
-        best = self.judge.best(trial for trial in self.judge.trials if not trial.complexity.delayed)
+        best = self.judge.best(trial for trial in self.judge.models if not trial.complexity.delayed)
         return self.options.delays is None and not (best and self.judge.validation.error(best) < GOOD_ENOUGH)
 
     def is_exact(self, structure: Structure | None) -> bool:

@@ -18,7 +18,7 @@ class LinearPredictor(Predicting[LinearPlan]):
 
     @property
     def turn(self) -> float:
-        return 3.2
+        return 4.5
 
     def applies(self) -> bool:
         return super().applies() and not self.diagnosis.is_blank

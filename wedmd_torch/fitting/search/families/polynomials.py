@@ -74,7 +74,8 @@ class Polynomials(Family):
         yield [ladder.candidate(order, windows) for order in range(1, first)]
         if ladder.top > first and not judge.validation.at_noise_level(start):
             diagnosis.held_out.share(ladder.lift(ladder.top), windows)
-            yield [ladder.candidate(order, windows) for order in range(first + 1, ladder.top + 1)]
+            orders = [order for order in range(first + 1, ladder.top + 1) if order <= 5 or order % 2]
+            yield [ladder.candidate(order, windows) for order in orders]
         found = [start, *self.trials[before:]]
         for trial in dict.fromkeys([judge.preferred(found), judge.best(found)]):
             yield from tuned(self, trial)

@@ -30,7 +30,7 @@ class PredictorEntry(Generic[P]):
     @property
     def complexity(self) -> Complexity:
         plan = self.plan
-        return Complexity(True, numbers=plan.terms(*self.sizes) + plan.past * plan.block)
+        return Complexity(True, numbers=plan.terms(*self.sizes) + plan.span)
 
     @torch.inference_mode()
     def forecasts(self, folds: Folds) -> Tensor | None:
@@ -44,6 +44,8 @@ class PredictorEntry(Generic[P]):
 
 class Predicting(Family, Generic[P]):
     """A subclass names its first plans, and the changes to try on the best so far."""
+
+    predicts = True
 
     def __init__(self, diagnosis: Diagnosis, judge: Judge) -> None:
         super().__init__(diagnosis, judge)
@@ -71,7 +73,7 @@ class Predicting(Family, Generic[P]):
         diagnosis = self.diagnosis
         longest = self.options.within_cap(diagnosis.folds.history, diagnosis.pilot.factor)
         rows = min(sum(max(0, length // plan.block - plan.taps + 1) for length in fold) for fold in self._lengths)
-        return plan.lags > 0 and plan.past * plan.block <= longest and rows >= max(8, plan.rows_needed(*self._sizes))
+        return plan.lags > 0 and plan.span <= longest and rows >= max(8, plan.rows_needed(*self._sizes))
 
     def opening(self) -> Rounds:
         yield self._entries(self.first_plans())
