@@ -13,7 +13,7 @@ class Narx(Lags):
 
     @property
     def turn(self) -> float:
-        return 3.5
+        return 3.5 if self.inputs or self.diagnosis.is_rough else 5.5
 
     def opening(self) -> Rounds:
         plainest, inputs = self.plainest, self.inputs > 0

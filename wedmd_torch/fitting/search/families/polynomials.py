@@ -45,7 +45,7 @@ class Ladder:
 
 
 class Polynomials(Family):
-    """A subclass opens with ``opened``. The state that does best there is the one that is refined."""
+    """A subclass opens with ``opened``. The two states that do best there are refined."""
 
     most_order = 5
     _ladders: dict[Trial, Ladder]
@@ -62,8 +62,8 @@ class Polynomials(Family):
                     self._ladders[trial] = ladder
 
     def refinements(self) -> Rounds:
-        ranked = [self.judge.preferred(self._ladders), self.judge.best(self._ladders)]
-        for trial in dict.fromkeys(filter(None, ranked)):
+        ranked = [self.judge.preferred(self._ladders), *sorted(self._ladders, key=self.judge.score)]
+        for trial in list(dict.fromkeys(filter(None, ranked)))[:2]:
             yield from self._climbed(self._ladders[trial], trial)
 
     def _climbed(self, ladder: Ladder, start: Trial) -> Rounds:
