@@ -25,6 +25,14 @@ def test_a_single_record_validates_on_its_end_and_no_stretch_crosses_a_gap():
     assert np.nanmax(data.fit_arguments(include_validation=True)["y"]) == 999
 
 
+def test_a_stretch_in_steps_is_cut_for_each_part_by_itself():
+    data = TrajectoryDataModule(torch.arange(150.0), 0.5, stretch="100 steps", delays=2)
+    assert data.reference_batch().shape[1] == 101 and next(iter(data.val_dataloader())).shape[1] == 28
+    assert TrajectoryDataModule(torch.arange(150.0), 0.5, stretch="500 steps").samples == 120
+    with pytest.raises(ValueError, match="such as '64 steps'"):
+        TrajectoryDataModule(torch.arange(150.0), 0.5, stretch="long")
+
+
 def test_ragged_trajectories_are_held_out_whole():
     y = [torch.full((60 + 7 * number, 2), float(number)) for number in range(10)]
     data = TrajectoryDataModule(y, dt=1.0, stretch=50.0)

@@ -1,5 +1,6 @@
 """``wedmd train``: learn a dictionary, refit the generator, and leave a run folder."""
 
+import copy
 import io
 import tempfile
 import time
@@ -20,9 +21,11 @@ from wedmd_torch.cli.train_changes import check_alike
 from wedmd_torch.cli.train_data import Source, load_source
 from wedmd_torch.data.checks import count
 from wedmd_torch.model.model import KoopmanModel
-from wedmd_torch.training import KoopmanModule
+from wedmd_torch.training import KoopmanModule, TrajectoryDataModule
 from wedmd_torch.training.callbacks import failing_on_sigterm
 from wedmd_torch.training.cluster import Cluster
+from wedmd_torch.training.data import steps_in
+from wedmd_torch.training.finishing import check_steps
 from wedmd_torch.training.run import Run
 from wedmd_torch.training.verdict import Judge
 
@@ -32,6 +35,7 @@ _MODULE_KEYS = {
     "loss": ("residual", "reconstruction", "forecast", "stability", "horizon"),
     "optimizer": ("learning_rate", "weight_decay", "schedule", "method"),
 }
+_DURATIONS = (("weak", "support"), ("weak", "instrument"), ("weak", "gap"), ("loss", "horizon"))
 _SET_BY_DATA = ("y", "dt", "t", "u", "names", "input_names", "dictionary", "delays", "progress", "sample_shape")
 _BUILT_IN: dict[str, Any] = {
     f"wedmd_torch.{kind.__name__}": kind for kind in (EncoderDictionary, ConvolutionalDictionary, MonomialDictionary)
@@ -76,6 +80,16 @@ def build_module(settings: Settings, state_dim: int, sample_shape: Sequence[int]
     return KoopmanModule(build("dictionary", dictionary, nn.Module), **keywords)
 
 
+def in_time_units(settings: Settings, data: TrajectoryDataModule) -> Settings:
+    """``settings`` with each duration such as ``64 steps`` as a number. Such a horizon is cut to fit in a stretch."""
+    settings = copy.deepcopy(settings)
+    for section, key in _DURATIONS:
+        if isinstance(given := settings[section].get(key), str):
+            steps = steps_in(f"{section}.{key}", given)
+            settings[section][key] = data.dt * (min(steps, 3 * data.samples // 4) if key == "horizon" else steps)
+    return settings
+
+
 def _new_folder() -> Path:
     return outputs.choose_folder(None, "train", (), overwrite=False)
 
@@ -107,8 +121,9 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
             else:  # The run folder may be on a disk that this machine does not have.
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             source = load_source(settings)
+            check_steps(settings["refit"].get("steps") or 0, source.data, settings["refit"].get("include_validation"))
             settings["data_digest"] = source.digest()
-            module = build_module(settings, source.data.state_dim, source.data.sample_shape)
+            module = build_module(in_time_units(settings, source.data), source.data.state_dim, source.data.sample_shape)
             run = Run(module, source.data, folder, terminal.complain, cluster=cluster, **settings["trainer"])
             everyones.append(settings)
         check_alike(everyones)
@@ -193,7 +208,7 @@ def _check(settings: Settings) -> None:
         if not isinstance(settings[flag], bool):
             raise ValueError(f"{flag} must be true or false, got {settings[flag]!r}.")
     choices = [key for key in keywords_of(fit) if key not in _SET_BY_DATA]
-    check_keys("refit", settings["refit"], ["include_validation", "baseline", *choices])
+    check_keys("refit", settings["refit"], ["include_validation", "baseline", "steps", *choices])
     if not isinstance(baseline := settings["refit"].get("baseline", True), bool):
         raise ValueError(f"refit.baseline must be true or false, got {baseline!r}.")
 

@@ -16,6 +16,7 @@ from wedmd_torch.systems.catalogue import (
 from wedmd_torch.systems.forced import ForcedDuffing, ForcedLinear, ForcedPendulum, ForcedVanDerPol
 from wedmd_torch.systems.signals import FunctionOfTime, Multisine, RandomSteps, Signal, Sine, SmoothRandom, SquareWave
 from wedmd_torch.systems.simulation import EscapeWarning, Simulation, advance, simulate
+from wedmd_torch.systems.wake import MeanFieldWake
 
 __all__ = [
     "CustomSystem",
@@ -29,6 +30,7 @@ __all__ = [
     "FunctionOfTime",
     "Linear",
     "Lorenz",
+    "MeanFieldWake",
     "Multisine",
     "OrnsteinUhlenbeck",
     "Pendulum",

@@ -1,6 +1,7 @@
 """Trajectories as batches of equal stretches, split so that nothing is shared with validation."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -47,6 +48,7 @@ class TrajectoryDataModule(LightningDataModule):
         y, dt, t, u, names, input_names, sample_shape: The samples and any control inputs, as ``fit`` takes them.
         validation: The share that is held out.
         stretch: The duration of a stretch, in time units. By default 512 samples, or what the data allow.
+            As ``"128 steps"`` it is an upper limit, and validation takes shorter stretches if it must.
         batch_size: Stretches in a step, over all devices together.
         steps_per_epoch: Steps between validations.
         delays: Earlier samples stacked onto each sample, oldest first, for channels that are not a full state.
@@ -71,7 +73,7 @@ class TrajectoryDataModule(LightningDataModule):
         t: Any = None,
         names: list[str] | None = None,
         validation: float = 0.2,
-        stretch: float | None = None,
+        stretch: float | str | None = None,
         batch_size: int = 32,
         steps_per_epoch: int = 100,
         delays: int = 0,
@@ -107,9 +109,9 @@ class TrajectoryDataModule(LightningDataModule):
                 "The control input never varies in the training data, so its effect cannot be told from the drift. "
                 "Leave u out, or give runs with other values of it."
             )
-        self.samples = self._stretch_samples(stretch)
+        self.samples, validated = self._stretch_samples(stretch)
         self._training = _Stretches(self.training_record, self.samples, self.delays, self.form.shape)
-        self._validation = _Stretches(self.validation_record, self.samples, self.delays, self.form.shape)
+        self._validation = _Stretches(self.validation_record, validated, self.delays, self.form.shape)
         used = sum(map(len, self._training.pieces)) / self.training_record.samples
         if used < 0.8:
             warnings.warn(
@@ -157,6 +159,13 @@ class TrajectoryDataModule(LightningDataModule):
         """The batches of ``test_dataloader``."""
         return self.test_dataloader()
 
+    def batches_of_all(self, steps: int) -> DataLoader:
+        """So many random batches of the training and the held-out data together."""
+        stretches = _Stretches(self.record, self.samples, self.delays, self.form.shape)
+        return stretches.loader(
+            _RandomPlaces(stretches, min(self.batch_size, len(stretches.tiles)), steps, self.seed, 0, 1)
+        )
+
     def reference_batch(self) -> Batch:
         """One batch that covers the training data, or an even selection of it if there is much."""
         return self._training[self._training.cover(self._evaluation_size)]
@@ -197,7 +206,11 @@ class TrajectoryDataModule(LightningDataModule):
         fitting = EVALUATION_VALUES // (self.samples * self.state_dim)
         return max(self.batch_size, min(EVALUATION_BATCHES * self.batch_size, fitting))
 
-    def _stretch_samples(self, stretch: float | None) -> int:
+    def _stretch_samples(self, stretch: float | str | None) -> tuple[int, int]:
+        """The lengths of the stretches of training and of validation."""
+        most = None
+        if isinstance(stretch, str):
+            most, stretch = max(MIN_STRETCH, steps_in("stretch", stretch) + 1), None
         parts = {"training": self.training_record, "validation": self.validation_record}
         wanted = MIN_STRETCH if stretch is None else whole_samples(positive("stretch", stretch), self.dt) + 1
         if wanted < MIN_STRETCH:
@@ -215,9 +228,19 @@ class TrajectoryDataModule(LightningDataModule):
                     + (" or the delays." if self.delays else ".")
                 )
         if stretch is not None:
-            return wanted
-        usual = min(_usual_length(record) for record in parts.values()) - self.delays
-        return max(MIN_STRETCH, min(DEFAULT_STRETCH, usual))
+            return wanted, wanted
+        training, validation = (
+            max(MIN_STRETCH, min(most or DEFAULT_STRETCH, _usual_length(record) - self.delays))
+            for record in parts.values()
+        )
+        return training if most else min(training, validation), min(training, validation)
+
+
+def steps_in(name: str, duration: str) -> int:
+    """The number in a ``duration`` such as ``"64 steps"``."""
+    if not (found := re.fullmatch(r"([1-9]\d*) ?steps?", duration)):
+        raise ValueError(f"{name} must be a number in time units, or a count such as '64 steps'; got {duration!r}.")
+    return int(found[1])
 
 
 def dense_parts(record: Record) -> tuple[list[Tensor], list[Tensor]]:

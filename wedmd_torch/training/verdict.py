@@ -27,6 +27,8 @@ PLAIN_VALUES = 1 << 23
 PLAIN_GAP, LEAST_GAP = 0.1, 0.02
 # Relative errors below this are ties.
 GOOD_ENOUGH = 2e-3
+# Words of fit's warning that least squares is biased. Its test takes any motion that it cannot follow for noise.
+_DRIVEN = "driven by process noise"
 _TRAIN_BETTER = (
     "Train longer if the validation loss was still falling; else give delays if the channels are not a full state, "
     "more latents, dynamics='nonlinear', or more data."
@@ -83,9 +85,10 @@ class Judge:
         If it ``widens``, no interval of the model is narrower than the errors that were seen.
         """
         held_out, summary = self.held_out, model.summary
+        driven = [text for text in summary["warnings"] if _DRIVEN in text]
+        summary["warnings"] = [text for text in summary["warnings"] if text not in driven]
         if held_out is None:
-            summary["warnings"].append("The held-out data are too short to forecast, so the model is not validated.")
-            warnings.warn(summary["warnings"][-1], FitWarning, stacklevel=4)
+            _warn(summary, [*driven, "The held-out data are too short to forecast, so the model is not validated."])
             return model
         forecasts = held_out.forecasts(tried)
         squares, naives = held_out.squares(forecasts), held_out.naive_squares()
@@ -103,7 +106,13 @@ class Judge:
             "origins": len(ours),
         }
         where = f"{result['horizon']:.4g} ahead on {'held-out' if self.unseen else 'its own training'} samples"
-        doubts = []
+        # Process noise would make the error grow with the lead.
+        is_flat = self._beats(ours, naive) and _error(squares) < (1 + 2 * PLAIN_GAP) * _error(pairs[0][0])
+        doubts = [] if is_flat else driven
+        if driven and is_flat:
+            summary["notes"].append(
+                "The samples look driven by noise, but the forecasts' errors hardly grow with time."
+            )
         if not self._beats(ours, naive):
             good = [pair[0].shape[1] * held_out.dt for pair in pairs if self._beats(*pair)]
             doubts.append(
@@ -118,9 +127,7 @@ class Judge:
             doubts += self._against_the_plain_fit(ours, theirs, where, summary["notes"])
         elif rival is not None and self.unseen:
             summary["notes"].append(f"A plain wk.fit could not be compared: {rival}")
-        summary["warnings"] += doubts
-        for doubt in doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=4)
+        _warn(summary, doubts)
         if not self.unseen:
             summary["notes"].append("The model is not validated. For that, give to_model a loader as validation=.")
             return model
@@ -171,7 +178,9 @@ def judged_model(
         raise ValueError(
             "validation is for a loader, but a TrajectoryDataModule holds its own share out. Leave it out."
         )
-    model, excerpt = refitted(include_validation)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{_DRIVEN}", FitWarning)  # The verdict repeats it, if it stands.
+        model, excerpt = refitted(include_validation)
     tried = model
     if include_validation:
         with warnings.catch_warnings():
@@ -190,6 +199,12 @@ def _validation_loader(data: Any, given: Any) -> Any:
         found = data.val_dataloader()
         return next(iter(found), None) if isinstance(found, list | tuple) else found
     return given
+
+
+def _warn(summary: dict[str, Any], doubts: list[str]) -> None:
+    summary["warnings"] += doubts
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=5)
 
 
 def _error(squares: np.ndarray) -> float:
