@@ -7,7 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import wedmd_torch as wk
-from tests.orbits import duffing, euler_paths, nearest, noisy, orbit
+from tests.orbits import duffing, error, euler_paths, nearest, noisy, orbit
 from wedmd_torch.data.arguments import parse
 from wedmd_torch.data.channels import Channels
 from wedmd_torch.estimation.factors import factorise
@@ -199,3 +199,30 @@ def test_noise_in_one_channel_alone_is_measured(chaos):
     found = likeliest_drift(record, units, Windows(0.05, 6), 2)
     assert found.terms == 7
     assert found.error == pytest.approx(1 / chaos[:400, 2].std() / 3**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("samples", [100, 1000, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_default_fit_finds_the_seven_terms_of_lorenz(chaos, samples):
+    y = chaos[:samples] if samples <= len(chaos) else lorenz(samples)
+    assert terms_of(wk.fit(y, dt=0.05).equations()) == close_to(LORENZ, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::wedmd_torch.FitWarning")
+def test_default_fit_of_a_hundred_noisy_samples_is_a_quadratic_flow(chaos):
+    models = [wk.fit(noisy(part, 1.0, seed), dt=0.05) for seed, part in enumerate(np.split(chaos[:500], 5))]
+    assert sum((m.delays, m.forecaster, m.dictionary.order) == (0, "flow", 2) for m in models) >= 3
+
+
+def test_runs_that_disagree_get_their_common_order_and_a_warning(chaos):
+    with pytest.warns(wk.FitWarning) as caught:
+        model = wk.fit([chaos[:400], lorenz(400, rho=33), lorenz(400, rho=38)], dt=0.05)
+    assert any("disagree about their dynamics" in str(warning.message) for warning in caught)
+    assert (model.delays, model.dictionary.order) == (0, 2)
+
+
+def test_a_measured_pendulum_has_the_series_of_its_sine_and_keeps_its_forecast():
+    t, y = orbit(lambda t, x: [x[1], -9.81 * np.sin(x[0]) - 0.1 * x[1]], [np.pi / 4, 0], 20, 0.1)
+    model = wk.fit(y[:100], dt=0.1)
+    expected = [{"x2": 1}, {"x1": -9.81, "x2": -0.1, "x1^3": 9.81 / 6, "x1^5": -9.81 / 120}]
+    assert terms_of(model.equations()) == close_to(expected, 0.03)
+    assert error(model.forecast(t[100:]), y[100:]) < 1e-3
