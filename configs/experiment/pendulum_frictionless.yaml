@@ -12,11 +12,14 @@ simulation:
 data:
   per_channel: false
   batch_size: 16
+dynamics:
+  degree: 3
+  damped: false
 weak:
-  support: 0.8
+  support: 2.4
 loss:
   residual: 0.1
 optimizer:
-  learning_rate: 0.02
+  learning_rate: 0.015
 trainer:
-  max_epochs: 15
+  max_epochs: 16

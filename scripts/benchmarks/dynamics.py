@@ -6,7 +6,8 @@ Each run is ``wedmd train experiment=NAME seed=N``. The seed fixes the data, the
 which are clean and unseen. ``--noise`` is added to the training data of Lusch's tasks.
 
 pendulum_frictionless: the relative L2 error of 256 forecasts, against the true orbits less their mean, to t = 10 and
-to t = 30; and the worst relative error of the frequency at those starts, against the elliptic integral.
+to t = 30; and the worst relative error of the frequency against the elliptic integral: at the energy of an orbit,
+where it is the mean of ``local_eigenvalues`` along that orbit, and at its start alone.
 Lusch's tasks: the mean square error of the states over 30 steps, from 5,000 starts.
 """
 
@@ -36,8 +37,9 @@ def pendulum_errors(model, system, seed):
         errors[f"error to t = {end}"] = float((found - truth).norm() / (truth - truth.mean((0, 1))).norm())
     angle, speed = run.values[:, 0].numpy().T
     exact = math.pi / 2 / ellipk((1 + speed**2 / 2 - np.cos(angle)) / 2)
-    found = model.local_eigenvalues(orbits[:, 0]).imag.amax(-1).numpy()
-    return errors | {"worst frequency error, %": 100 * np.abs(found / exact - 1).max()}
+    misses = model.local_eigenvalues(orbits[:, :251:5]).imag.amax(-1).numpy() / exact[:, None] - 1
+    worst = {"at an energy": np.abs(misses.mean(1)).max(), "at a start": np.abs(misses[:, 0]).max()}
+    return errors | {f"worst frequency error {where}, %": 100 * value for where, value in worst.items()}
 
 
 def lusch_errors(model, system, seed):

@@ -81,6 +81,16 @@ def test_eigenvalues_follow_the_amplitude():
     assert table[-1]["amplitude"] > 2 * table[0]["amplitude"] and "at amplitude" in str(model)
 
 
+def test_an_undamped_pair_keeps_its_amplitude_and_a_single_latent_still_decays():
+    system = systems.Linear([[0.0, 2.0, 0.0], [-2.0, 0.0, 0.0], [0.0, 0.0, -0.5]])
+    data = TrajectoryDataModule(systems.simulate(system, 20, dt=0.1, duration=3, measurement_noise=0.01).values, 0.1)
+    dynamics = {"kind": "amplitude", "degree": 1, "damped": False}
+    found = KoopmanModule(nn.Identity(), 1.0, dynamics=dynamics).to_model(data).local_eigenvalues([0.5, 0.5, 0.5])
+    assert found.tolist() == pytest.approx([2j, -2j, -0.5], abs=0.02) and not found[:2].real.any()
+    with pytest.raises(ValueError, match="form='continuous'"):
+        KoopmanModule(nn.Identity(), form="discrete", dynamics=dynamics).prepare(data)
+
+
 def test_a_nonlinear_motion_gives_the_eigenvalues_of_its_equilibrium():
     model = solved("nonlinear", runs())[1]
     (row,) = model.summary["latent_spectrum"]

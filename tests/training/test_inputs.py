@@ -70,8 +70,9 @@ def test_a_linear_plant_leaves_no_loss_and_gives_its_state_space(form, hold, cou
     assert relative(model.simulate(run.values[:, 0], run.times, u=run.inputs), run.values) < tolerance
     if coupling == "additive":
         found = model.state_space()
-        # The kinks that a held input leaves in the response cost the continuous form 3 % of B.
-        np.testing.assert_allclose(torch.cat([found.A[:2, :2], found.B[:2]], 1), np.hstack([A, B]), atol=2 * tolerance)
+        np.testing.assert_allclose(
+            torch.cat([found.A[:2, :2], found.B[:2]], 1), np.hstack([A, B]), atol=min(2 * tolerance, 2e-3)
+        )
 
 
 @pytest.mark.parametrize("hold", ["zero", "linear"])

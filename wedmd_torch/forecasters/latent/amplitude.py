@@ -15,7 +15,7 @@ from torch import Tensor
 from ...data.checks import count, positive
 from ...weak.windows import Windows
 from .forecaster import Latent
-from .motion import Motion, Shapes
+from .motion import Layout, Motion, Shapes
 
 # The squared amplitude at which ρ is ½.
 KNEE = 4.0
@@ -24,6 +24,8 @@ LEVELS, PHASES = 9, 16
 
 class AmplitudeMotion(Motion):
     """The first latents form ``pairs`` (by default all that can), and the rates are polynomials of ``degree`` in ρ.
+
+    Unless they are ``damped``, the pairs keep their amplitude, as in a system that conserves energy.
 
     Attributes:
         shared: ``(n, n)``, with ``x² @ shared`` the squared amplitude of the mode of each latent.
@@ -40,14 +42,22 @@ class AmplitudeMotion(Motion):
     turn: Tensor
     powers: Tensor
 
-    def __init__(self, pairs: int | None = None, degree: int = 4, ridge: float = 1e-8) -> None:
+    def __init__(self, pairs: int | None = None, degree: int = 4, ridge: float = 1e-8, damped: bool = True) -> None:
         super().__init__()
+        if not isinstance(damped, bool):
+            raise ValueError(f"damped must be true or false, got {damped!r}.")
+        self.damped = damped
         self.pairs = None if pairs is None else count("pairs", pairs)
         self.degree, self.ridge = count("degree", degree), positive("ridge", ridge, zero=True)
 
     @property
     def turning_pairs(self) -> int:
         return int((self.turn > 0).sum())
+
+    def build(self, layout: Layout, generator: torch.Generator) -> None:
+        if layout.discrete and not self.damped:
+            raise ValueError("damped=False is no linear constraint on a map. Use form='continuous', or leave it out.")
+        super().build(layout, generator)
 
     def standardisation(self, values: Tensor) -> tuple[float, Tensor]:
         return 0.0, values.square().mean().sqrt()
@@ -76,6 +86,8 @@ class AmplitudeMotion(Motion):
         # A pair's first latent stands for its growth, and its second for its turning.
         second = (self.turn.sum(0) > 0)[:, None, None]
         modes = self.shared[:, :, None] * torch.where(second, self.turn, torch.diag(self.shared.diagonal()))
+        if not self.damped:
+            modes = modes * (self.turn.sum(0) >= 0)[:, None, None]
         free = torch.diag(self.shared.new_ones(terms * size))[own * size :].unflatten(1, (terms, size))
         placed = [torch.nn.functional.pad(modes, (0, 0, row, terms - size - row)) for row in range(0, own, size)]
         return torch.cat([*placed, free])

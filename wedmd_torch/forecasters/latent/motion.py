@@ -29,12 +29,14 @@ class Layout(NamedTuple):
         observables: ``(rows, N)``, the dictionary's values on training data.
         learned: Whether the dictionary is trained, and so finds the scale of its observables by itself.
         inputs, past: The numbers of input terms that push the state, and of earlier inputs that inform it.
+        discrete: Whether it is a map.
     """
 
     observables: Tensor
     learned: bool
     inputs: int
     past: int
+    discrete: bool
 
 
 class Motion(nn.Module, ABC):

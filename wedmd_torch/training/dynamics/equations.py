@@ -44,5 +44,7 @@ def solved(motion: Motion, moments: Tensor, terms: int, ridge: float) -> Tensor:
     pattern = pattern.to(gram.device).double()
     flat = pattern.flatten(1)
     reduced = (gram[..., None, :, :] @ pattern).flatten(-2) @ flat.T
+    # A pattern that is zero gets the weight zero.
+    reduced = reduced + torch.diag((flat == 0).all(1).double())
     weights = torch.linalg.solve_ex(reduced, (targets.flatten(-2) @ flat.T)[..., None]).result
     return (weights[..., 0] @ flat).unflatten(-1, (terms, -1))
