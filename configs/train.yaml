@@ -45,6 +45,7 @@ weak:
 # The final fit. A null takes the value that training used.
 refit:
   include_validation: false
+  steps: 0  # more steps of training on all data, with include_validation
   baseline: true  # compare the model with a plain fit of the same data
   forecaster: null
   estimator: null

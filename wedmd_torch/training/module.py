@@ -20,6 +20,7 @@ from . import refit
 from .batches import Stretches, replayed, sampled, unpacked
 from .data import TrajectoryDataModule
 from .dynamics import built, described
+from .finishing import check_steps, finished
 from .modules import adapt, evaluating, fingerprint, from_recipe, peek, recipe, uncompiled
 from .objective import Solution, WeakBatch
 from .optimizers import METHODS, configured
@@ -186,6 +187,7 @@ class KoopmanModule(LightningModule):
         device: torch.device | str | None = None,
         validation: Any = None,
         baseline: bool | KoopmanModel = True,
+        steps: int = 0,
         **choices: Any,
     ) -> KoopmanModel:
         """Refit the generator on all training data, a piece at a time, and return the model, on the CPU.
@@ -199,6 +201,7 @@ class KoopmanModule(LightningModule):
             device: Where to fit. By default where the trainer trained.
             validation: Beside a loader, one of held-out batches. A data module has its own.
             baseline: Whether to compare what was learned with a plain ``fit`` of the same data; or that fit itself.
+            steps: With ``include_validation``, first train a copy for so many more steps on all the data.
             **choices: Keywords of ``fit``. By default the windows, the estimator and the input terms are those of
                 training, and the forecaster is that of the dynamics.
 
@@ -206,7 +209,15 @@ class KoopmanModule(LightningModule):
             FitWarning: If the model is no better than a naive forecast, or lost to the plain fit.
         """
         device = torch.device(device or (self.device if self._trainer is None else self.trainer.strategy.root_device))
-        refitted = partial(self._refitted, data, batches, device, choices)
+        last = (
+            finished(self, data, steps, device)
+            if check_steps(steps, data, include_validation) and self.learns
+            else self
+        )
+
+        def refitted(whole: bool) -> tuple[KoopmanModel, Excerpt]:
+            return (last if whole else self)._refitted(data, batches, device, choices, whole)
+
         # A run of the first release ends in the model that it would have had, intervals included.
         judging = validation, self.learns and baseline, choices.get("horizon"), self._decodes_delays
         return judged_model(refitted, data, include_validation, *judging)
@@ -217,7 +228,7 @@ class KoopmanModule(LightningModule):
         if isinstance(data, TrajectoryDataModule):
             if batches is not None:
                 raise ValueError("batches is for a loader, but a TrajectoryDataModule is fitted whole. Leave it out.")
-            survey, held_out = self._surveyed(data), data.validation_record
+            survey = self._surveyed(data)
             if self.dynamics.needs_plan:
                 if self._plan is None:
                     self._begin(survey)
@@ -229,7 +240,7 @@ class KoopmanModule(LightningModule):
                     self._begin(survey)
                 excerpt = refit.with_better_way_back(excerpt, *self._solution().errors.tolist())
         else:
-            looked_at, held_out = data, None
+            looked_at = data
             if self._plan is None and isinstance(data, Iterator):
                 reference, data = replayed(data)
                 looked_at = [{"y": reference.y, "u": reference.u}]
@@ -242,7 +253,7 @@ class KoopmanModule(LightningModule):
             Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
             choices = self._refit_choices(plan.windows, len(plan.input_scale), 0, choices)
         make = partial(self.dynamics.model, plan=self._plan, settings=self.hparams)
-        return within_width(make, uncompiled(self.dictionary), refit.Refit(excerpt, held_out, choices)), excerpt
+        return within_width(make, uncompiled(self.dictionary), refit.Refit(excerpt, choices)), excerpt
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:

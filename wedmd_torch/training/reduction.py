@@ -36,18 +36,15 @@ def within_width(make: Callable[[nn.Module, Refit], KoopmanModel], dictionary: n
     def narrowed(segment: Segment) -> Segment:
         return replace(segment, values=outer.coordinates(segment.values.to(basis.device).double()))
 
-    def whole(record: Record) -> Record:
-        return replace(record, segments=list(map(narrowed, record.segments)))
-
     narrow = replace(
         data,
-        record=whole(data.record),
+        record=replace(data.record, segments=list(map(narrowed, data.record.segments))),
         groups=lambda: ([narrowed(part) for part in group] for group in data.groups()),
         names=None,
         form=SampleForm(),
     )
     choices = {key: value for key, value in refit.choices.items() if key != "names"}
-    model = make(outer, Refit(narrow, refit.held_out and whole(refit.held_out), choices))
+    model = make(outer, Refit(narrow, choices))
 
     samples = data.record.scattered(4 * SAMPLED_ROWS)[0]
     left = (samples - outer.coordinates(samples) @ basis).square().mean(0)

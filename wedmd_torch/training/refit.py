@@ -22,10 +22,9 @@ MOST_BATCHES = 1000
 
 
 class Refit(NamedTuple):
-    """The ``data`` of a final fit, the ``held_out`` ones if they are at hand, and the keywords of ``fit``."""
+    """The ``data`` of a final fit, and the keywords of ``fit``."""
 
     data: Excerpt
-    held_out: Record | None
     choices: dict[str, Any]
 
 

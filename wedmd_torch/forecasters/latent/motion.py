@@ -30,6 +30,7 @@ class Layout(NamedTuple):
         learned: Whether the dictionary is trained, and so finds the scale of its observables by itself.
         inputs, past: The numbers of input terms that push the state, and of earlier inputs that inform it.
         discrete: Whether it is a map.
+        delays: The samples that those earlier inputs are from.
     """
 
     observables: Tensor
@@ -37,6 +38,7 @@ class Layout(NamedTuple):
     inputs: int
     past: int
     discrete: bool
+    delays: int
 
 
 class Motion(nn.Module, ABC):
@@ -106,7 +108,7 @@ class Motion(nn.Module, ABC):
             "window_weight": drawn(generator, size + layout.past, units) / (size + layout.past) ** 0.5,
             "window_bias": drawn(generator, units) / 2,
             "output_weight": values.new_zeros(units, size),
-            "past_weight": values.new_zeros(layout.past, size),
+            "past_weight": _input_filters(layout, size) * self.learns,
         }
         for name, tensor in (tensors | self.first_tensors(size, layout.inputs, generator)).items():
             self._hold(name, tensor)
@@ -198,6 +200,20 @@ class Motion(nn.Module, ABC):
             if not hasattr(self, name) and prefix + name in state_dict:
                 self._hold(name, torch.empty_like(state_dict[prefix + name]))
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def _input_filters(layout: Layout, size: int) -> Tensor:
+    """First weights ``(past, n)`` of the earlier inputs: damped cosines of rising frequency, for each input in turn.
+
+    The latents then start as states of a linear plant too. From zero, training seldom finds a state that the
+    channels hide, such as the sign under a rectified output.
+    """
+    if not (layout.past and layout.learned):
+        return layout.observables.new_zeros(layout.past, size)
+    inputs, latents = layout.past // layout.delays, torch.arange(size, device="cpu")
+    ages = (torch.arange(layout.delays, 0, -1, device="cpu").double()[:, None, None] - 0.5) / layout.delays
+    own = torch.arange(inputs, device="cpu")[:, None] == latents % inputs
+    return (2 * (torch.pi * ages * (latents // inputs)).cos() * (-ages).exp() * own).flatten(0, 1) / layout.delays**0.5
 
 
 def drawn(generator: torch.Generator, *shape: int) -> Tensor:

@@ -40,7 +40,8 @@ class MovingDynamics(LatentDynamics):
         learned = any(parameter.requires_grad for parameter in dictionary.parameters())
         if not self.motion.is_built:
             observables = working_copy(dictionary, y.device)(probed(y).double())
-            self.motion.build(Layout(observables, learned, inputs, past, plan.windows.is_discrete), torch.Generator().manual_seed(self._seed))
+            layout = Layout(observables, learned, inputs, past, plan.windows.is_discrete, plan.delays)
+            self.motion.build(layout, torch.Generator().manual_seed(self._seed))
         elif len(self.motion.past_weight) != past:
             raise ValueError("These dynamics were built for other inputs or delays. Make a new KoopmanModule.")
 
