@@ -21,7 +21,7 @@ import wedmd_torch as wk
 from tests.cli.tiny import TINY
 from wedmd_torch.cli import main
 from wedmd_torch.cli.configuration import compose, config_folder
-from wedmd_torch.cli.train import build_module
+from wedmd_torch.cli.train import build_module, in_time_units
 from wedmd_torch.cli.train_changes import changes
 from wedmd_torch.cli.train_data import load_source
 from wedmd_torch.training import KoopmanModule, module
@@ -227,6 +227,22 @@ def test_a_film_in_a_file_trains_in_its_shape_and_is_judged_and_continued(tmp_pa
     assert np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1).shape == (5, 1 + 3 * 30)
 
 
+def test_the_recipe_for_a_plant_needs_only_a_file_and_counts_in_its_steps(no_report):
+    assert main(["simulate", "system=forced_duffing", "dt=0.3", "duration=60", "output=rig.csv"]) == 0
+    words = ["train", "experiment=system_identification", "data.path=rig.csv", "data.inputs=u1", "output_dir=run"]
+    quick = [
+        "trainer.max_epochs=1",
+        "data.steps_per_epoch=2",
+        "refit.steps=2",
+        "refit.baseline=false",
+        "trainer.accelerator=cpu",
+    ]
+    assert main([*words, *quick]) == 0
+    model = wk.load("run/model.safetensors")
+    assert model.forecaster == "nonlinear" and model.delays < 20
+    assert model.summary["choices"]["support"] == pytest.approx(0.3)
+
+
 def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
     assert main(["train", "--multirun", *TINY, "dictionary=encoder,monomial"]) == 0
     assert [path.name for path in tmp_path.iterdir()] == ["runs"]
@@ -296,7 +312,7 @@ def test_every_experiment_gives_a_finite_loss_and_gradient(name):
         small = ["data.path=rig.csv", "data.inputs=u1"]
     settings = compose("train", [f"experiment={name}", *small, *["simulation.duration=0.5"] * (name == "prinz")])
     data = load_source(settings).data
-    built = build_module(settings, data.state_dim, data.sample_shape)
+    built = build_module(in_time_units(settings, data), data.state_dim, data.sample_shape)
     built.prepare(data)
     built.losses(data.reference_batch())["loss"].backward()
     assert built.dictionary.size <= 32

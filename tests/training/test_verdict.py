@@ -60,6 +60,20 @@ def test_a_model_that_includes_the_held_out_data_is_judged_without_them(spirals)
     assert apart.eigenvalues.imag.max() > 0.99 > whole.eigenvalues.imag.max()
 
 
+def test_last_steps_learn_the_held_out_data_and_leave_the_module_and_its_verdict_alone(spirals):
+    torch.manual_seed(0)
+    data, module = (
+        TrajectoryDataModule(spirals, 0.1),
+        KoopmanModule(wk.EncoderDictionary(2, 2, ()), 1.0, learning_rate=0.3),
+    )
+    with pytest.warns(wk.FitWarning, match="naive"):
+        before, after = (module.to_model(data, include_validation=True, baseline=False, steps=n) for n in (0, 40))
+    assert after.summary["validation"] == before.summary["validation"]
+    assert after.score(spirals[16:]) < 0.3 * before.score(spirals[16:])
+    with pytest.raises(ValueError, match="needs include_validation"):
+        module.to_model(data, steps=1)
+
+
 def test_a_tie_on_the_end_of_one_record_is_not_taken_for_a_win():
     times = 0.1 * torch.arange(200).double()
     noise = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
