@@ -132,7 +132,8 @@ def test_the_causal_estimator_keeps_the_damping_of_a_noisy_oscillator():
         systems.Linear([[-0.3, 1.0], [-1.0, -0.3]]), 200, dt=0.1, duration=20, process_noise=0.5, step=0.1
     )
     data, found = TrajectoryDataModule(y.values, 0.1), []
-    for dynamics in ({"kind": "amplitude", "degree": 0}, {"kind": "nonlinear", "features": 2}):
+    for dynamics in ({"kind": "amplitude", "degree": 0}, {"kind": "nonlinear", "features": 2, "ridge": 1e-3}):
+        torch.manual_seed(0)
         model = KoopmanModule(nn.Identity(), 0.8, estimator="causal", dynamics=dynamics).to_model(data)
         found.append(model.local_eigenvalues([0.3, 0.3])[0].item())
     assert found == pytest.approx([-0.3 + 1j] * 2, abs=0.06)
@@ -152,6 +153,7 @@ def test_a_state_from_a_window_of_samples_and_inputs_survives_every_copy(kind, f
     forecast = module(batch)
     for other in (KoopmanModule.load_from_checkpoint(tmp_path / "run.ckpt"), copy.deepcopy(module)):
         torch.testing.assert_close(other(batch), forecast)
+    module.prepare(TrajectoryDataModule(y[:4], 0.05, u=2 * u[:4], delays=4), "64-true")  # Its scales are not taken.
     module.to_model(data).save(tmp_path / "model")
     found = wk.load(tmp_path / "model").simulate(y[:6, :5], run.times[:20], u=u[:6, 4:24], history_u=u[:6, :4])
     assert relative(found, forecast[:, :20, -1:]) < 1e-3

@@ -1,46 +1,34 @@
 """The LightningModule that learns a dictionary on weak-form losses."""
 
-import inspect
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor, nn
 
 from ..data.arguments import Excerpt
 from ..data.checks import all_finite, fraction, one_of, positive
 from ..estimation.pooling import pooled_sum
 from ..model.model import KoopmanModel
-from ..weak.windows import FORMS, HOLDS, Windows
-from . import refit
-from .batches import Stretches, replayed, sampled, unpacked
-from .data import TrajectoryDataModule
+from ..weak.windows import FORMS, HOLDS
+from .batches import Stretches, unpacked
 from .dynamics import built, described
 from .finishing import check_steps, finished
-from .modules import adapt, evaluating, fingerprint, from_recipe, peek, recipe, uncompiled
-from .objective import Solution, WeakBatch
+from .objective import Solution
 from .optimizers import METHODS, configured
 from .pictures import log_pictures
-from .reduction import within_width
+from .planned import PlannedModule
 from .rollouts import COUPLINGS
-from .survey import Plan, Survey, check_length, check_step, loader_step
+from .survey import check_length
 from .verdict import judged_model
 
-CHECKPOINT_FORMAT = 1
-_FORMAT_KEY = "wedmd_checkpoint_format"
-# What lets a checkpoint work without its data. Those of the first release lack it.
-_STATE_KEY = "wedmd_module"
 _PICTURES_PER_RUN = 4
 # Rollouts may grow to the horizon over this share of a training, and over these many steps at most.
 _RAMP_SHARE, _RAMP_STEPS = 1 / 3, 1000
-_SCALES = ("scale", "input_center", "input_scale")
 
 
-class KoopmanModule(LightningModule):
+class KoopmanModule(PlannedModule):
     """Learn a dictionary in which the dynamics are linear, or of another simple kind.
 
     Train it on a :class:`TrajectoryDataModule` or, given ``dt``, on any loader or data module whose batches are
@@ -70,10 +58,6 @@ class KoopmanModule(LightningModule):
             ``"kind"`` and its options, such as ``{"kind": "amplitude", "pairs": 1}``.
         method: The optimiser: ``"adamw"``, or ``"soap"``, which fits small networks far more precisely.
     """
-
-    scale: Tensor
-    input_center: Tensor
-    input_scale: Tensor
 
     def __init__(
         self,
@@ -130,25 +114,10 @@ class KoopmanModule(LightningModule):
         self.learns = self.dynamics.learns or any(parameter.requires_grad for parameter in dictionary.parameters())
         # Optimisers, DDP and checkpoint callbacks all need a parameter, even when nothing is learned.
         self._idle = None if self.learns else nn.Parameter(torch.zeros(()))
-        for name in _SCALES:
-            self.register_buffer(name, torch.ones(()), persistent=False)
-        self._plan: Plan | None = None
-        self._decodes_delays = True
-        # A batch of the training data; what it gave for the weights of a fingerprint; and that, while it is judged.
-        self._reference: Stretches | None = None
-        self._solved: tuple[Tensor, Solution] | None = None
+        # The solution of the training data, while other data are judged by it.
         self._held: Solution | None = None
         # For each loader under evaluation, the squared errors of the forecasts and of the mean.
         self._squares: dict[int, Tensor] = {}
-        self._finite: Tensor | bool = True
-
-    def prepare(self, data: Any, precision: str = "32-true") -> None:
-        """Fit the windows and the normalisation to training ``data``: a data module, or a loader of batches.
-
-        A trainer calls this itself, with its precision.
-        """
-        self._set_precision(precision)
-        self._begin(self._surveyed(data))
 
     def forward(self, y: Any, u: Any = None) -> Tensor:
         """Forecast stretches ``(B, T, ...)`` from their first samples, under inputs ``u`` ``(B, T, m)``.
@@ -222,72 +191,6 @@ class KoopmanModule(LightningModule):
         judging = validation, self.learns and baseline, choices.get("horizon"), self._decodes_delays
         return judged_model(refitted, data, include_validation, *judging)
 
-    def _refitted(
-        self, data: Any, batches: int | None, device: torch.device, choices: dict[str, Any], include_validation: bool
-    ) -> tuple[KoopmanModel, Excerpt]:
-        if isinstance(data, TrajectoryDataModule):
-            if batches is not None:
-                raise ValueError("batches is for a loader, but a TrajectoryDataModule is fitted whole. Leave it out.")
-            survey = self._surveyed(data)
-            if self.dynamics.needs_plan:
-                if self._plan is None:
-                    self._begin(survey)
-                survey.reference.check_widths(len(self.scale), len(self.input_scale))
-            choices = self._refit_choices(survey.windows(self.hparams), survey.inputs, data.delays, choices)
-            excerpt = refit.of_trajectories(data, include_validation, choices, device)
-            if data.delays and self._decodes_delays and hasattr(self.dictionary, "decode"):
-                if self._reference is None:
-                    self._begin(survey)
-                excerpt = refit.with_better_way_back(excerpt, *self._solution().errors.tolist())
-        else:
-            looked_at = data
-            if self._plan is None and isinstance(data, Iterator):
-                reference, data = replayed(data)
-                looked_at = [{"y": reference.y, "u": reference.u}]
-            loaders = refit.loaders_of(data, include_validation)
-            if self._plan is None and self.dynamics.needs_plan:
-                self._begin(self._surveyed(looked_at))
-            plan = self._plan or self._planned(self._surveyed(looked_at))
-            excerpt = refit.of_loaders(loaders, loader_step(self.hparams), batches, device)
-            first = excerpt.record.segments[0]
-            Stretches(first.values, first.inputs, ()).check_widths(len(plan.scale), len(plan.input_scale))
-            choices = self._refit_choices(plan.windows, len(plan.input_scale), 0, choices)
-        make = partial(self.dynamics.model, plan=self._plan, settings=self.hparams)
-        return within_width(make, uncompiled(self.dictionary), refit.Refit(excerpt, choices)), excerpt
-
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
-        """As in Lightning. ``dictionary=`` is needed only if it is or holds your own module."""
-        taken = inspect.signature(cls.__init__).parameters
-        passes_on = any(parameter.kind is parameter.VAR_POSITIONAL for parameter in taken.values())
-        needed = taken["dictionary"].default is inspect.Parameter.empty if "dictionary" in taken else passes_on
-        if needed and "dictionary" not in kwargs:
-            kwargs["dictionary"] = from_recipe(peek(checkpoint_path).get(_STATE_KEY, {}).get("dictionary"))
-        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
-
-    def setup(self, stage: str) -> None:
-        trainer = self.trainer
-        self._set_precision(trainer.precision)
-        if stage != "fit":
-            data = getattr(trainer, "datamodule", None)
-            if isinstance(data, TrajectoryDataModule) and (self._plan is None or stage == "validate"):
-                self._begin(self._surveyed(data))
-            elif isinstance(data, TrajectoryDataModule):
-                check_step(self.objective.windows.dt, data.dt)
-            return
-        # Lightning has no public way to the training data before it has begun to read them.
-        source = trainer.fit_loop._data_source
-        if isinstance(source.instance, TrajectoryDataModule):
-            self._begin(self._surveyed(source.instance))
-            return
-        loader_step(self.hparams)
-        if isinstance(source.instance, Iterator):
-            reference, source.instance = replayed(source.instance)
-        else:
-            reference = sampled(source.dataloader())
-        # Each process may have a share of its own, but all need the same windows and scales.
-        self._begin(Survey.of_sample(trainer.strategy.broadcast(reference), self.hparams))
-
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         terms = self.losses(unpacked(batch))
         # Pooled terms are equal on all processes already: sync_dist costs one reduction an epoch.
@@ -345,110 +248,9 @@ class KoopmanModule(LightningModule):
     ) -> None:
         self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._check_finite()
-        checkpoint[_FORMAT_KEY] = CHECKPOINT_FORMAT
-        if self._reference is not None:
-            self._solution()
-        checkpoint[_STATE_KEY] = {
-            "dictionary": recipe(self.dictionary),
-            "decodes_delays": self._decodes_delays,
-            "plan": self._plan and self._plan.plain(),
-            "solved": self._solved and (self._solved[0], self._solved[1]._asdict()),
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (found := checkpoint.get(_FORMAT_KEY)) != CHECKPOINT_FORMAT:
-            raise ValueError(
-                f"This checkpoint has format {found}, but this wedmd_torch reads format {CHECKPOINT_FORMAT}. "
-                "Open it with the version that wrote it."
-            )
-        if self._trainer is None and any(
-            getattr(value, "dtype", None) == torch.float64 for value in checkpoint["state_dict"].values()
-        ):
-            self.double()  # Loading would silently round float64 weights.
-        adapt(checkpoint["state_dict"], self, trained=checkpoint.get("global_step", 0) > 0)
-        state = checkpoint.get(_STATE_KEY, {})
-        # The first release left the decoder untrained under delays, and its runs go on as they began.
-        self._decodes_delays = state.get("decodes_delays", False)
-        if self._reference is None and state.get("plan"):
-            self._plan = Plan.from_plain(state["plan"])
-        if self._plan is not None:
-            self._follow(self._plan)
-        if self._reference is None and state.get("solved"):
-            self._solved = state["solved"][0].cpu(), Solution(**state["solved"][1])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_reference": None}
-
-    def _set_precision(self, precision: str) -> None:
-        if precision in ("16-true", "bf16-true"):
-            raise ValueError(f"precision={precision!r} is too coarse. Use 'bf16-mixed', 32 or 64.")
-        # Lightning converts to float64 only after loading a checkpoint, which would round its weights.
-        self.to(torch.float64 if precision == "64-true" else torch.float32)
-
-    def _surveyed(self, data: Any) -> Survey:
-        if isinstance(data, TrajectoryDataModule):
-            return Survey.of_trajectories(data, self.hparams)
-        loader_step(self.hparams)
-        loader = data.train_dataloader() if isinstance(data, LightningDataModule) else data
-        return Survey.of_sample(sampled(loader), self.hparams)
-
-    def _planned(self, survey: Survey) -> Plan:
-        plan = survey.plan(self.dictionary, self.hparams, self.scale.dtype, self.dynamics)
-        return plan if self.hparams["horizon"] else replace(plan, horizon=self.dynamics.usual_horizon(plan))
-
-    def _begin(self, survey: Survey) -> None:
-        plan = self._planned(survey)
-        self.dynamics.prepare(uncompiled(self.dictionary), survey.reference.y, plan)
-        self.dynamics.to(self.scale.dtype).to(self.device)
-        self._follow(plan)
-        self._reference = survey.reference
-
-    def _follow(self, plan: Plan) -> None:
-        decode = getattr(self.dictionary, "decode", None) if self._decodes_delays or not plan.delays else None
-        self.objective = self.dynamics.objective(self.dictionary, decode, plan, self.hparams)
-        self._plan, self._solved = plan, None
-        for name in _SCALES:
-            setattr(self, name, getattr(plan, name).to(self.scale.dtype).to(self.device))
-
     def _steps(self) -> float:
         steps = self.trainer.estimated_stepping_batches
         return steps if steps > 0 else math.inf
-
-    def _refit_choices(self, windows: Windows, inputs: int, delays: int, given: dict[str, Any]) -> dict[str, Any]:
-        return refit.trained_choices(windows, inputs, delays, {**self.hparams, **given}) | given
-
-    def _stretches(self, batch: Any) -> Stretches:
-        """``batch`` in the module's dtype and on its device, with its inputs normalised."""
-        if self._plan is None:
-            raise RuntimeError(
-                "The module has not seen its training data, and needs their windows and scales. Fit it, or call "
-                "module.prepare(data)."
-            )
-        stretches = Stretches.of(batch).like(self.scale)
-        stretches.check_widths(len(self.scale), len(self.input_scale))
-        return stretches._replace(u=(stretches.u - self.input_center) / self.input_scale)
-
-    def _solution(self) -> Solution:
-        """That of the training data for the present weights. It is solved again only when those have changed."""
-        # A tensor first made during validation must still serve a later backward pass.
-        with torch.inference_mode(False), torch.no_grad():
-            weights = fingerprint(self.dictionary, self.dynamics)
-            # Without samples to solve from, a change of dtype must not count as a change.
-            tolerance = 1e-6 * weights[..., -1:] * (self._reference is None)
-            if self._solved is None or not bool(((self._solved[0] - weights).abs() <= tolerance).all()):
-                if self._reference is None:
-                    raise RuntimeError(
-                        "The module has no generator for its present weights. Call module.prepare(data) with the "
-                        "training data, from which it is solved."
-                    )
-                y, w, _ = self._stretches({"y": self._reference.y, "u": self._reference.u})
-                with evaluating(self.dictionary):
-                    batch = self.objective.assemble(y, w)
-                    solution = self.objective.solution(batch, self._solve(batch, distributed=False), self.scale)
-                self._solved = weights, solution
-            return self._solved[1].like(self.scale)
 
     def _judge(self, stage: str, batch: Any, loader: int) -> tuple[Tensor, Tensor, Tensor]:
         """Log the terms of unseen data. Return lead times, and a forecast of its first stretch with the targets."""
@@ -486,24 +288,6 @@ class KoopmanModule(LightningModule):
         names = None if self._plan.delays else self._plan.names
         log_pictures(
             self.loggers, self.global_step, spectrum, states, lifted, times, forecast, measured, names, stretches.shape
-        )
-
-    def _solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
-        try:
-            return self.objective.solve(batch, distributed)
-        except ValueError as error:
-            # The solve's own check is the one look at the device's values that a step takes.
-            Stretches(batch.y, batch.w, ()).finite()
-            raise self._failure("The loss is") from error
-
-    def _check_finite(self) -> None:
-        if not (self._finite and all(map(all_finite, self.parameters()))):
-            raise self._failure("The loss is")
-
-    def _failure(self, subject: str) -> FloatingPointError:
-        return FloatingPointError(
-            f"{subject} not finite by step {self.global_step}. Lower the learning rate, shorten the horizon, "
-            "give the stability penalty a weight, or train with precision 64."
         )
 
     def _draws_now(self) -> bool:

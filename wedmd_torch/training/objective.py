@@ -79,7 +79,7 @@ class Objective(ABC):
         horizon: How far the forecast term looks, in windows.
         weights: Of the terms. A forecast or stability term of weight 0 is not computed.
         delays, inputs: The samples stacked onto each sample, and the inputs, not counting their delays.
-        ramp: The steps over which rollouts may grow to the horizon.
+        ramp: The steps over which rollouts may grow to the horizon. Only a trainer counts steps, and sets it.
     """
 
     dictionary: nn.Module
@@ -90,7 +90,7 @@ class Objective(ABC):
     ridge: float
     delays: int
     inputs: int
-    ramp: float = 1.0
+    ramp: float = 0.0
 
     @classmethod
     def of(

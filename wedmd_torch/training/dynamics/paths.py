@@ -78,6 +78,7 @@ class PathObjective(Objective):
         assert batch.latents is not None and not isinstance(decode, tuple)
         (y, w, samples), length = batch[:3], batch.y.shape[1]
         x, every = self._denoised(batch.latents, w, L), max(1, length // PATH_LEADS)
+        left = 1 - (phase + 1) / self.ramp if gram is None and phase + 1 < self.ramp else 0.0
         some, spread = slice(phase % every, None, every), self._latest(scale)
         misfit = partial(reconstruction_loss, decode=decode, scale=spread, distributed=distributed)
         terms = {
@@ -87,8 +88,7 @@ class PathObjective(Objective):
         horizon = min(self.horizon * self.windows.stride, x.shape[1] - 1)
         if self.weights["forecast"]:
             # Long rollouts of a motion that is still wrong lead nowhere, so they grow as the training goes on.
-            share = 1.0 if gram is not None else min(1.0, (phase + 1) / self.ramp)
-            reach = max(min(4, horizon), round(share * horizon))
+            reach = max(min(4, horizon), round((1 - left) * horizon))
             origins, leads = _chosen(length, reach, phase, y.device)
             trust = self._trust(terms["reconstruction"])
             starts = self._starts(batch.latents[:, origins], x[:, origins], y[:, origins], w[:, origins], decode, trust)
@@ -101,7 +101,7 @@ class PathObjective(Objective):
             step = self.windows.dt if self.windows.is_discrete else None
             terms["stability"] = stability_penalty(self.motion.far_generator(L), horizon * self.windows.dt, step=step)
         weights, loss = self.weights, L.new_zeros(())
-        if gram is None and self.guide is not None and (left := 1 - phase / self.ramp) > 0:
+        if left and self.guide is not None:
             guided = self.guide.nearest(batch.latents[:, some], y[:, some] / scale)
             found = batch.latents[:, some, : guided.shape[-1]]
             loss = min(1, 2 * left) ** 2 * reconstruction_loss(found, guided, distributed=distributed)
