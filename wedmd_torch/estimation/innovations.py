@@ -121,9 +121,9 @@ class Innovations:
         return steps
 
     def driven(self, state: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean states ``(T, r)`` from ``state`` on, and the channels ``(T, c)``, under inputs ``(T, m)``."""
+        """The mean states ``(..., T, r)`` from ``state`` on, and the channels, under inputs ``(..., T, m)``."""
         w = pad(u, (1, 0), value=1.0)
-        states = recurrence(torch.cat([state[None], w[:-1] @ self.B]), self.A)
+        states = recurrence(torch.cat([state[..., None, :], w[..., :-1, :] @ self.B], -2), self.A)
         return states, states @ self.C + w @ self.D
 
     def left_alone(self, belief: Belief, steps: int) -> Belief:

@@ -81,14 +81,13 @@ class Instrumented:
         found = []
         for training, origins in zip(folds.training, folds.origins, strict=True):
             system = self.of(replace(self.source, record=training), self.options, self).found.system
-            for origin in origins:
-                first = origin.stop - system.reach
-                past = self.source.encode(origin.segment.cut(first, origin.stop))
-                coming = self.source.encode(origin.segment.cut(origin.stop, origin.stop + folds.horizon)).inputs
-                coming = pad(coming.double(), (0, 0, 0, folds.horizon - len(coming)))
-                state = system.filter(past.values.double(), past.inputs.double()).states[-1]
-                found.append(system.driven(state, coming)[1][folds.leads - 1])
-        return torch.stack(found).unflatten(0, (len(folds.origins), -1))
+            known = min(system.reach, *(origin.stop - origin.segment.offset for origin in origins))
+            parts = [self.source.encode(o.segment.cut(o.stop - known, o.stop + folds.horizon)) for o in origins]
+            values = torch.stack([part.values[:known] for part in parts]).double()
+            inputs = torch.stack([pad(p.inputs, (0, 0, 0, known + folds.horizon - len(p))) for p in parts]).double()
+            states = system.filter(values, inputs[:, :known]).states[:, -1]
+            found.append(system.driven(states, inputs[:, known:])[1][:, folds.leads - 1])
+        return torch.stack(found)
 
     def expected_error(self, leads: Tensor) -> float:
         """The mean square error, over ``leads`` in steps and summed over the channels, that the system claims."""

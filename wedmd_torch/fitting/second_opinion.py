@@ -14,7 +14,7 @@ from torch.linalg import LinAlgError
 from ..forecasters.fitted import Fitted
 from . import verdict
 from .diagnosis.contradiction import contradiction, has_feedback, has_memory
-from .search.families.subspace import SubspaceEntry, SubspaceModel
+from .search.families.subspace import SubspaceEntry, SubspaceModel, is_far_from_linear
 from .search.race import Race
 from .search.trials import Trial
 from .subspace import Subspace
@@ -66,4 +66,5 @@ def _is_in_doubt(fitted: Fitted, race: Race | None, trial: Trial | None) -> bool
     if race is None or trial is None:
         # Without held-out forecasts, a linear model's word counts only against another linear one.
         return fitted.lift.is_affine and not fitted.windows.instrument and verdict.may_be_biased(fitted)
-    return not (race.is_explained_by(trial) or race.judge.validation.at_noise_level(trial))
+    is_settled = race.is_explained_by(trial) or race.judge.validation.at_noise_level(trial)
+    return not (is_settled or is_far_from_linear(race.judge))

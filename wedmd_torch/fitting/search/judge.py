@@ -36,22 +36,32 @@ class Judge:
 
     The best of many trials owes part of its score to luck. So every score is raised by its family's luck: what the
     family loses when each fold is forecast by the trial that did best on the other folds.
+
+    ``exact`` holds the Koopman models that leave only rounding error.
     """
 
     def __init__(self, validation: Validation, whole_runs: bool) -> None:
         self.validation, self._whole_runs = validation, whole_runs
         self.trials: list[Trial] = []
-        self._least = validation.naive
-        self._scores: dict[Trial, np.ndarray] = {}
+        self.exact: set[Trial] = set()
+        self._least, self._floor = validation.naive, GOOD_ENOUGH**2 * validation.spread + 1e-300
+        self._weights = self._share_weights()
+        self._scores: dict[Trial, float] = {}
+        self._jackknives: dict[Trial, np.ndarray] = {}
 
     def add(self, trial: Trial) -> None:
         """Record ``trial``. What it shows of the noise and the skill enters every score."""
         self.trials.append(trial)
-        self._least, self._scores = np.minimum(self._least, trial.errors), {}
+        if not trial.complexity.predictors and self.validation.is_exact(trial):
+            self.exact.add(trial)
+        self._least = np.minimum(self._least, trial.errors)
+        self._weights = self._share_weights()
 
     def score(self, trial: Trial) -> float:
         """Lower is better. Rounding decides nothing: of two equal trials, the earlier wins."""
-        return round(float(self._jackknifed(trial)[0]), 6)
+        if len(self._scores) < len(self.trials):
+            self._score_all()
+        return self._scores[trial]
 
     def naive_gap(self, trial: Trial) -> float:
         """By how much ``trial`` beats the naive forecast."""
@@ -59,8 +69,9 @@ class Judge:
 
     def gap(self, trial: Trial, rival: Trial) -> Gap:
         """By how much ``trial`` trails ``rival``. The error is a jackknife over the groups of origins."""
-        differences = self._jackknifed(trial) - self._jackknifed(rival)
-        return Gap(float(differences[0]), float(differences[1:].std()) * math.sqrt(len(differences) - 2))
+        size = self.score(trial) - self.score(rival)
+        differences = self._jackknives[trial] - self._jackknives[rival]
+        return Gap(size, float(differences.std()) * math.sqrt(len(differences) - 1))
 
     def is_tied(self, trial: Trial, best: Trial, errors: float = 1.0, most: float = MOST_MARGIN) -> bool:
         """Whether ``trial`` trails ``best`` by no more than so many standard ``errors``, nor by over ``most``."""
@@ -82,10 +93,6 @@ class Judge:
         *kind, numbers = min(trial.complexity for trial in tied)
         return self.best(trial for trial in tied if trial.complexity <= (*kind, ALIKE * numbers))
 
-    def is_exact(self, trial: Trial) -> bool:
-        """Whether ``trial`` is a Koopman model that leaves only rounding error."""
-        return not trial.complexity.predictors and self.validation.is_exact(trial)
-
     @property
     def models(self) -> list[Trial]:
         """The trials of Koopman models, which every fit needs one of for its spectrum."""
@@ -93,15 +100,9 @@ class Judge:
 
     def _eligible(self, trials: Iterable[Trial | None]) -> list[Trial]:
         given = [trial for trial in trials if trial is not None]
-        return [trial for trial in given if self.is_exact(trial)] or given
+        return [trial for trial in given if trial in self.exact] or given
 
-    @property
-    def _floor(self) -> np.ndarray:
-        floor: np.ndarray = GOOD_ENOUGH**2 * self.validation.spread + 1e-300
-        return floor
-
-    @property
-    def _weights(self) -> np.ndarray:
+    def _share_weights(self) -> np.ndarray:
         """Those of the shares of the horizon. Each counts as far as there is skill, and room to measure it."""
         if self._whole_runs:
             return np.array(WHOLE_RUN_WEIGHTS)
@@ -130,15 +131,16 @@ class Judge:
         scores: np.ndarray = (means @ np.log(excess) + np.log(means @ excess)) @ self._weights / 2
         return scores
 
-    def _jackknifed(self, trial: Trial) -> np.ndarray:
-        """The score, and then the scores without each group."""
-        if not self._scores:
-            excess = self._excess(np.stack([each.errors for each in self.trials]))
-            families = np.array([each.family for each in self.trials])
-            luck = {family: self._luck(excess[families == family]) for family in set(families)}
-            for each, scores in zip(self.trials, self._scored(excess), strict=True):
-                self._scores[each] = scores + sum(luck[member.family] for member in each.members) / len(each.members)
-        return self._scores[trial]
+    def _score_all(self) -> None:
+        excess = self._excess(np.stack([trial.errors for trial in self.trials]))
+        families = np.array([trial.family for trial in self.trials])
+        luck = {family: self._luck(excess[families == family]) for family in set(families.tolist())}
+        scores = self._scored(excess)
+        self._jackknives = dict(zip(self.trials, scores[:, 1:], strict=True))
+        for trial, score in zip(self.trials, scores[:, 0].tolist(), strict=True):
+            self._scores[trial] = round(
+                score + sum(luck[each.family] for each in trial.members) / len(trial.members), 6
+            )
 
     def _luck(self, excess: np.ndarray) -> float:
         """That of a family whose trials have ``excess`` ``(trials, groups, shares)``."""

@@ -55,8 +55,8 @@ class Race:
         for family in self.families:
             if (own := family.borne_out) is not None and own in trials:
                 rival = self.judge.best([own, *(each for each in trials if each not in family.trials)]) or own
-                is_exact, most = self.judge.is_exact, math.log(2) if family.explains_all else MOST_MARGIN
-                if is_exact(own) or (not is_exact(rival) and self.judge.is_tied(own, rival, CLEARLY, most)):
+                exact, most = self.judge.exact, math.log(2) if family.explains_all else MOST_MARGIN
+                if own in exact or (rival not in exact and self.judge.is_tied(own, rival, CLEARLY, most)):
                     return own
         return self.judge.preferred(trials)
 
@@ -100,13 +100,10 @@ class Race:
         else:
             self._enter(family, entries)
 
-    def _is_over(self) -> bool:
-        return any(map(self.judge.is_exact, self.judge.trials))
-
     def _is_wanted(self, family: Family) -> bool:
         """Whether anything is left that ``family`` could explain. No predictor spares a Koopman model."""
         leader = self.winner(self.judge.trials if family.predicts else self.judge.models)
-        if leader is None or self._is_over():
+        if leader is None or self.judge.exact:
             return leader is None
         if any(other.explains_all for other in self.families):
             return family.doubts_the_noise
@@ -122,7 +119,7 @@ class Race:
 
     def _may_win(self, family: Family) -> bool:
         own, best = family.best, self.judge.best(self.judge.trials)
-        if own is None or best is None or self._is_over() or any(other.explains_all for other in self.families):
+        if own is None or best is None or self.judge.exact or any(other.explains_all for other in self.families):
             return False
         # The best Koopman model gives the spectrum, however far the predictors are ahead.
         if own is self.judge.best(self.judge.models):

@@ -8,8 +8,6 @@ from ..trials import Trial
 from .base import Family, Rounds
 from .tuning import tuned
 
-FINALISTS = 2
-
 
 def spans_for(diagnosis: Diagnosis) -> list[int]:
     """The delay windows that the record and the options allow, in samples."""
@@ -22,7 +20,7 @@ def spans_for(diagnosis: Diagnosis) -> list[int]:
 
 class DelayModes(Family):
     name = "modes in delays"
-    _finalists: list[Trial]
+    _finalists: dict[Trial, int]
 
     def applies(self) -> bool:
         return super().applies() and bool(spans_for(self.diagnosis))
@@ -32,18 +30,28 @@ class DelayModes(Family):
         return 4.0
 
     def opening(self) -> Rounds:
-        diagnosis, self._finalists = self.diagnosis, []
-        for span in spans_for(diagnosis):
+        self._finalists = {}
+        yield from self._spans(spans_for(self.diagnosis)[::-2][::-1])
+
+    def refinements(self) -> Rounds:
+        spans = spans_for(self.diagnosis)
+        nearest = spans.index(self._finalists[min(self._finalists, key=self.judge.score)])
+        yield from self._spans([span for span in spans[max(0, nearest - 1) : nearest + 2] if span not in spans[::-2]])
+        first, *others = sorted(self._finalists, key=self.judge.score)
+        yield from tuned(self, first)
+        # A second is worth it only where tuning gains much, as on a record that modes describe well.
+        if others and self.judge.gap(others[0], first).size < self.judge.gap(first, self.best or first).size:
+            yield from tuned(self, others[0])
+
+    def _spans(self, spans: list[int]) -> Rounds:
+        diagnosis = self.diagnosis
+        for span in spans:
             has_trend = diagnosis.may_be_modal and diagnosis.timescales.has_trend and span > 5
             for detrended in (False, True)[: 1 + has_trend]:
                 if best := (yield from self.best_of(self._ranks(diagnosis.delays(span, detrended)))):
-                    self._finalists.append(best)
-                    if self.judge.validation.is_exact(best):
-                        return
-
-    def refinements(self) -> Rounds:
-        for trial in sorted(self._finalists, key=self.judge.score)[:FINALISTS]:
-            yield from tuned(self, trial)
+                    self._finalists[best] = span
+                if self.judge.exact:
+                    return
 
     def _ranks(self, delays: Delays) -> list[Candidate]:
         """The largest comes first, so that the others are cut from its equations."""

@@ -10,10 +10,16 @@ from torch.linalg import LinAlgError
 from ...candidate import Candidate
 from ...diagnosis.ambient import is_ambient, looks_shaken
 from ...diagnosis.contradiction import has_feedback
+from ...prediction.linear import LinearPlan
 from ...subspace import Subspace
 from ..folds import Folds
+from ..judge import Judge
 from ..trials import Complexity, Trial
 from .base import Family, Rounds
+from .predicting import PredictorEntry
+
+# In log mean square error.
+OUT_OF_REACH = 0.7
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,21 @@ class SubspaceEntry:
         return f"Kalman filter of order {len(self.subspace.pilot.found.system.A)}"
 
 
+def is_far_from_linear(judge: Judge) -> bool:
+    """Whether some model is so far ahead of the linear predictors that no other linear one could catch up."""
+    entries = ((trial, trial.entry) for trial in judge.trials)
+    linear = judge.best(
+        t for t, entry in entries if isinstance(entry, PredictorEntry) and isinstance(entry.plan, LinearPlan)
+    )
+    if linear is None:
+        return False
+    best = judge.best(
+        trial for trial in judge.trials if not (isinstance(trial.entry, Candidate) and trial.entry.lift.is_affine)
+    )
+    gap = judge.gap(linear, best or linear)
+    return gap.size - 2 * gap.error > OUT_OF_REACH
+
+
 class SubspaceModel(Family):
     """It explains all if the record is that of a linear structure which only noise shakes."""
 
@@ -55,7 +76,7 @@ class SubspaceModel(Family):
         return lift is not None and self.diagnosis.inputs > 0 and lift.span > 1 and lift.is_affine
 
     def opening(self) -> Rounds:
-        pilot = self.diagnosis.subspace.pilot
+        pilot = None if is_far_from_linear(self.judge) else self.diagnosis.subspace.pilot
         if pilot is not None and not has_feedback(pilot.source, pilot.found):
             yield [SubspaceEntry(self.diagnosis.subspace)]
             if self.best and self._is_ambient:
