@@ -17,8 +17,9 @@ def describe(summary: dict[str, Any]) -> str:
     if validation is None:
         lines.append("validation: none")
     else:
+        floor = f" (noise alone: {validation['noise_floor']:.3g})" if "noise_floor" in validation else ""
         lines.append(
-            f"validation: error {validation['error']:.3g} against {validation['naive_error']:.3g} for a naive "
+            f"validation: error {validation['error']:.3g}{floor} against {validation['naive_error']:.3g} for a naive "
             f"forecast (skill {validation['skill']:.2f}), {validation['horizon']:.4g} ahead from "
             f"{validation['origins']} origins"
             + (

@@ -25,14 +25,19 @@ SIGNIFICANCE = 1e-3
 TESTED_STATES = 6
 
 
+def is_steady(record: Record) -> bool:
+    """Whether the longest segment neither dies away nor grows."""
+    early, late = (float(half.var(0, correction=0).sum()) for half in record.longest.values.tensor_split(2))
+    return max(early, late) < STEADY * min(early, late)
+
+
 def looks_shaken(record: Record) -> bool:
     """A quick look: the record neither dies away nor grows, and it is more than a few tones."""
     y = record.longest.values
     if record.samples < LEAST_SAMPLES or record.longest.inputs.shape[1] or len(y) < 8 * LEAST_LINES:
         return False
-    early, late = (float(half.var(0).sum()) for half in y.tensor_split(2))
     power = torch.fft.rfft(y - y.mean(0), dim=0).abs().square().sum(1)
-    return max(early, late) < STEADY * min(early, late) and bool(power.sum() ** 2 > LEAST_LINES * power.square().sum())
+    return is_steady(record) and bool(power.sum() ** 2 > LEAST_LINES * power.square().sum())
 
 
 def is_ambient(source: Source, found: Identified) -> bool:

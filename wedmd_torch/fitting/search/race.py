@@ -13,8 +13,8 @@ from .held_out import Probation
 from .judge import MOST_MARGIN, Judge
 from .trials import Trial
 
-# A family with this much skill may end the search, so it goes on before others open.
-PROMISING = 0.5
+# Times the mean square of the noise, and relative to the signal.
+NEAR_NOISE, NEAR_EXACT = 4.0, 0.02
 # A family may yet gain this share of what the best has gained over the naive forecast. The share has halved once it
 # has had the second many trials.
 HOPE, PATIENCE = 0.6, 5
@@ -111,11 +111,12 @@ class Race:
         return family.doubts_the_noise or family.opens_behind(leader) or not is_settled
 
     def _is_promising(self, family: Family) -> bool:
-        best = family.best
-        leads = best is self.judge.best(self.judge.trials if family.predicts else self.judge.models)
-        return (
-            best is not None and leads and self._may_win(family) and self.judge.validation.skills(best)[-1] > PROMISING
-        )
+        """Whether it leads, and is so near to ending the search that it goes on before others open."""
+        best, validation = family.best, self.judge.validation
+        if best is None or best is not self.judge.best(self.judge.trials if family.predicts else self.judge.models):
+            return False
+        is_near = validation.at_noise_level(best, NEAR_NOISE) or validation.error(best) < NEAR_EXACT
+        return is_near and self._may_win(family)
 
     def _may_win(self, family: Family) -> bool:
         own, best = family.best, self.judge.best(self.judge.trials)

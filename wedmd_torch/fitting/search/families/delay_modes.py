@@ -39,9 +39,10 @@ class DelayModes(Family):
         yield from self._spans([span for span in spans[max(0, nearest - 1) : nearest + 2] if span not in spans[::-2]])
         first, *others = sorted(self._finalists, key=self.judge.score)
         yield from tuned(self, first)
-        # A second is worth it only where tuning gains much, as on a record that modes describe well.
-        if others and self.judge.gap(others[0], first).size < self.judge.gap(first, self.best or first).size:
-            yield from tuned(self, others[0])
+        # Others are worth it only where tuning gains much, as on a record that modes describe well.
+        for other in others[:2]:
+            if self.judge.gap(other, first).size < self.judge.gap(first, self.best or first).size:
+                yield from tuned(self, other)
 
     def _spans(self, spans: list[int]) -> Rounds:
         diagnosis = self.diagnosis

@@ -21,7 +21,11 @@ class Kernels(Predicting[KernelPlan]):
         return 6.5
 
     def applies(self) -> bool:
-        return super().applies() and self.diagnosis.record.samples >= LEAST_SAMPLES
+        """Kernels know only where the record has been, so not if it is mostly somewhere new by the last fold."""
+        folds = self.diagnosis.folds
+        low, high = folds.training[0].scattered(1 << 12)[0].aminmax(dim=0)
+        is_new = ((folds.truth[-1] < low) | (folds.truth[-1] > high)).double().mean() > 0.5
+        return super().applies() and folds.record.samples >= LEAST_SAMPLES and not bool(is_new)
 
     def affords(self, plan: KernelPlan) -> bool:
         channels, inputs = self.diagnosis.channels, self.diagnosis.inputs
@@ -31,8 +35,10 @@ class Kernels(Predicting[KernelPlan]):
     def first_plans(self) -> list[KernelPlan]:
         diagnosis = self.diagnosis
         block = max(1, int(diagnosis.timescales.fast // NODES_PER_PERIOD))
-        *short, long = (1, 4, 12) if diagnosis.channels + diagnosis.inputs > 1 else (3, 10, 32)
-        plans = [self._lagged(KernelPlan(block, 1), lags) for lags in short]
+        short, middle, long = (1, 4, 12) if diagnosis.channels + diagnosis.inputs > 1 else (3, 10, 32)
+        plans = [self._lagged(KernelPlan(block, 1), short), self._lagged(KernelPlan(block, 1, width=2.0), middle)]
+        # One step of a map may fold the state many times.
+        plans += [KernelPlan(1, 1, width=0.25)] * (diagnosis.is_rough and not diagnosis.inputs)
         staged = KernelPlan(block, 1, width=0.5, staged=True)
         longest = (plan for lags in (long, long // 2, long // 4) if self.affords(plan := self._lagged(staged, lags)))
         return [*plans, *islice(longest, 1)]

@@ -116,11 +116,11 @@ class Lags(Family):
         return path[-1]
 
     def _is_better(self, structure: Structure, path: list[Structure | None]) -> bool:
-        """Whether it beats the best of ``path``, or is simpler than its end and no worse."""
+        """Whether it beats the best of ``path`` by a standard error, or is simpler than its end and no worse."""
         trials = [trial for step in [*path, structure] if step and (trial := self.tried[step])]
-        loss = self.judge.score(trials[-1]) - min(map(self.judge.score, trials[:-1]))
+        loss = self.judge.gap(trials[-1], min(trials[:-1], key=self.judge.score))
         simpler = trials[-1].complexity < trials[-2].complexity
-        return self.is_exact(structure) or loss < (LEAST_MARGIN if simpler else -LEAST_MARGIN)
+        return self.is_exact(structure) or loss.size < (LEAST_MARGIN if simpler else -max(LEAST_MARGIN, loss.error))
 
     def _near(self, structure: Structure, lagged: bool) -> Iterator[Structure]:
         options, steps = self.options, structure.steps

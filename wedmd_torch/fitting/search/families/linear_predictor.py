@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from ...diagnosis.ambient import is_steady
 from ...prediction.linear import LinearPlan
 from .predicting import Predicting
 
@@ -36,6 +37,7 @@ class LinearPredictor(Predicting[LinearPlan]):
     def first_plans(self) -> list[LinearPlan]:
         diagnosis = self.diagnosis
         plain = LinearPlan(1, 1, pooling="shared" if diagnosis.channels > 1 and not diagnosis.inputs else "joint")
+        plain = replace(plain, reversible=is_steady(diagnosis.record))
         longest = max(2, min(diagnosis.folds.shortest_training // 3, diagnosis.folds.history))
         longest = self.options.within_cap(
             min(longest, max(MOST_TERMS, 2 * diagnosis.folds.horizon)), diagnosis.pilot.factor
@@ -78,7 +80,7 @@ class LinearPredictor(Predicting[LinearPlan]):
         lags = max(1, min(span // block, MOST_TERMS // signals - 1))
         while True:
             plan = replace(plan, block=block, lags=lags, input_lags=(lags + 1) * (diagnosis.inputs > 0))
-            plan = replace(plan, reversible=apart and plan.level != "drifting")
+            plan = replace(plan, reversible=plan.reversible and apart and plan.level != "drifting")
             if lags == 1 or self.affords(plan):
                 return plan
             lags = 3 * lags // 4

@@ -8,6 +8,9 @@ from ...candidate import Candidate
 from ..trials import Trial
 from .base import Family, Stage, candidate_of
 
+# So many delay coordinates have averaged the noise already, and a filter of them is costly.
+MOST_FILTERED = 12
+
 
 def tuned(family: Family, trial: Trial | None) -> Stage:
     """``trial`` with the best settings of its forecaster."""
@@ -20,6 +23,8 @@ def _tracked(family: Family, trial: Trial) -> Stage:
     """A longer memory for as long as that helps; then, if little but noise is left, a refined drift."""
     diagnosis, candidate = family.diagnosis, candidate_of(trial)
     plain, period = candidate.lift.span == 1, diagnosis.period
+    if not plain and candidate.lift.embedding.size(diagnosis.channels) > MOST_FILTERED:
+        return trial
     for memory in (period / 2, math.inf) if plain else (period / 8, period):
         longer = yield from family.best_of([candidate.with_settings(memory=memory, process_noise=False)])
         if longer is None or longer.errors[:, -1].mean() > 1.5 * trial.errors[:, -1].mean():
