@@ -30,7 +30,7 @@ class Predictor:
         gain, centers: ``(D,)`` and ``(M, D)``. The kernels are exp(−½‖x gain − center‖²) of the D values x that it
             sees. M is 0 for a linear predictor.
         bounds: ``(2, c)``, within which a predictor with kernels is held. Beyond them it has seen nothing.
-        share: its weight in the forecast of a model.
+        share, late_share: its weight in the forecast of a model, well before ``handover`` steps and well after.
     """
 
     block: int
@@ -42,11 +42,17 @@ class Predictor:
     centers: Tensor
     bounds: Tensor
     share: float = 1.0
+    late_share: float = 1.0
+    handover: float = 1.0
 
     @property
     def span(self) -> int:
         """The samples that a forecast starts from."""
         return self.block * max(self.lags, self.input_lags - 1)
+
+    def share_at(self, leads: Tensor) -> Tensor:
+        """Its weight ``leads`` steps ahead."""
+        return self.share + (self.late_share - self.share) * lateness(leads, self.handover)
 
     def reach(self, steps: int) -> int:
         """The samples of the input that a forecast of ``steps`` steps can use."""
@@ -104,6 +110,11 @@ class Predictor:
             found.append(new)
             x = torch.cat([x, new], 3)[..., -width:]
         return torch.cat(found, 3)[..., :size]
+
+
+def lateness(leads: Tensor, handover: float) -> Tensor:
+    """0 up to half of ``handover`` steps and 1 from twice as many on, in a straight line over their logarithm."""
+    return ((leads.clamp_min(1e-9) / handover).log2() / 2 + 0.5).clamp(0, 1)
 
 
 def _recurrence(x: Tensor, pushes: Tensor, weights: Tensor) -> Tensor:

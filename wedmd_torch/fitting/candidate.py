@@ -69,6 +69,11 @@ class Candidate:
         """Whether any mode can pass the filter."""
         return self.max_residual >= 0
 
+    @property
+    def refining_memory(self) -> float:
+        """The memory under which a drift is refined. One orbit that is known to explain the record needs no limit."""
+        return self.settings.memory if self.start is None else math.inf
+
     def __str__(self) -> str:
         lift, windows, settings = self.lift, self.windows, self.settings
         memory = f"memory {settings.memory:.3g}"

@@ -56,7 +56,7 @@ def finish(
     found, is_known = None, start is not None
     start = operator.drift if start is None else start
     if candidate.refined and not candidate.settings.forecaster.selects_modes:
-        found = orbit_drift(lift, windows, record, units, start, candidate.settings.memory)
+        found = orbit_drift(lift, windows, record, units, start, candidate.refining_memory)
     if found is None and readable:
         found = sparse_drift(candidate, operator, factor, record, units, start)
     if found is not None or is_known:

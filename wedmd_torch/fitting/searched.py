@@ -17,10 +17,11 @@ from .diagnosis.inputs import is_linear_plant
 from .diagnosis.pilot import Pilot, Units
 from .diagnosis.process_noise import ProcessNoise
 from .diagnosis.timescales import structureless
+from .divergence import stays_bounded, survives_starts
 from .finish import retained
 from .keywords import SHORTEST, Options
 from .rules import Rules
-from .search.averages import with_predictors
+from .search.averages import Averaged, with_predictors
 from .search.diagnosis import Diagnosis
 from .search.families.levels import Levels
 from .search.families.predicting import PredictorEntry
@@ -42,6 +43,8 @@ DECISIVE_SAMPLES = 400
 DECISIVE_SKILL = 0.3
 # Held-out errors this many times what a Kalman model claims say that its intervals are too narrow.
 MISFIT = 2.0
+# How far beyond the states of the record a drift must hold, at most, relative to their distance from the mean.
+MOST_REACH = 0.3
 PREDICTOR_VALUES = 1 << 19
 UNVALIDATED = "The record is too short to hold any of it out, so the model is not validated."
 
@@ -142,11 +145,15 @@ class Outcome:
             model = next((each for each in winner.members if each in models), None) or self.race.winner(models)
             assert model is not None
             fit = self._whole(model)
-            if self.race.judge.validation.is_exact(model) or self._stays_bounded(fit[0]):
+            if self.race.judge.validation.is_exact(model) or (
+                self._stays_bounded(fit[0]) and self._survives(fit[0], model)
+            ):
                 return model, winner, fit
             first = first or (model, winner, fit)
             # Other settings of its forecaster would not mend it.
             models = [each for each in models if each.family != model.family or each.complexity != model.complexity]
+            known = len(self.race.judge.models)
+            models += self.race.judge.models[known:] if not models and self.race.reopen() else []
             winner = with_predictors(self.race, models) if models else winner
         assert first is not None
         first[2][1]["warnings"].append(
@@ -164,7 +171,16 @@ class Outcome:
     def _stays_bounded(self, fitted: Fitted) -> bool:
         validation = self.race.judge.validation
         steps = validation.folds.horizon * self.race.diagnosis.pilot.factor
-        return verdict.stays_bounded(fitted, steps, validation.largest_change)
+        return stays_bounded(fitted, steps, validation.largest_change)
+
+    def _survives(self, fitted: Fitted, model: Trial) -> bool:
+        """A drift that a test has borne out may have orbits that truly escape, so only its own must not."""
+        validation, diagnosis = self.race.judge.validation, self.race.diagnosis
+        if diagnosis.options.dictionary is not None or any(model is each.borne_out for each in self.race.families):
+            return True
+        missed = math.sqrt(max(0.0, model.errors[:, 0].mean() - validation.noise) / diagnosis.channels)
+        steps = validation.folds.horizon * diagnosis.pilot.factor
+        return survives_starts(fitted, steps, validation.largest_change, 1 + min(missed, MOST_REACH))
 
     def _naive(self, blank: str) -> Candidate:
         """The mean for white noise, the last value for a random walk."""
@@ -174,14 +190,19 @@ class Outcome:
 
     def _predictors(self, winner: Trial) -> tuple[Predictor, ...]:
         """Those of ``winner``, fitted on the end of the whole record."""
-        diagnosis, members, found = self.race.diagnosis, winner.members, []
-        for entry in (member.entry for member in members if isinstance(member.entry, PredictorEntry)):
-            plan = replace(entry.plan, block=entry.plan.block * diagnosis.pilot.factor)
-            samples = plan.block * PREDICTOR_VALUES // sum(entry.sizes)
-            record = diagnosis.held_out.units.encode_record(
-                self.data.record.latest(samples, 4 * plan.taps * plan.block)
-            )
-            found.append(replace(plan.solver([record])(plan.boost), share=1 / len(members)))
+        diagnosis, found = self.race.diagnosis, []
+        average, factor = (
+            winner.entry if isinstance(winner.entry, Averaged) else Averaged((winner,)),
+            diagnosis.pilot.factor,
+        )
+        for member in average.members:
+            if isinstance(entry := member.entry, PredictorEntry):
+                plan, (share, late) = replace(entry.plan, block=entry.plan.block * factor), average.shares(member)
+                tail = self.data.record.latest(
+                    plan.block * PREDICTOR_VALUES // sum(entry.sizes), 4 * plan.taps * plan.block
+                )
+                predictor = plan.solver([diagnosis.held_out.units.encode_record(tail)])(plan.boost)
+                found.append(replace(predictor, share=share, late_share=late, handover=average.handover * factor))
         return tuple(found)
 
     def _reported(self, fitted: Fitted, summary: dict[str, Any], model: Trial, winner: Trial, blank: str | None) -> Fit:

@@ -1,58 +1,20 @@
 """What the user must be told about a fit. Each ``on_`` function adds to a model's ``summary``."""
 
-import warnings
 from typing import Any
 
-import torch
-
-from ..data.checks import FitWarning
 from ..data.record import Record
 from ..estimation.noise import Roughness, drift_echo, process_excess
-from ..forecasters.average import Average
-from ..forecasters.base import Forecaster, Request
 from ..forecasters.engine import Engine
 from ..forecasters.fitted import Fitted
-from ..forecasters.timeline import recent
-from ..forecasters.tracked import Tracked
 from .diagnosis.inputs import follows_the_state, needed_rank, spectral_ranks
 from .diagnosis.process_noise import ECHO_MARGIN, MATERIAL_BIAS, ProcessNoise
 from .keywords import Options
-from .search.held_out import ROUGH_STEPS
 from .search.trials import Trial
 from .search.validation import Validation
 
 LEAST_SKILL = 0.1
 # Relative to the spread of the held-out samples. Above this, a forecast is little more than a level.
 POOR_ERROR = 0.8
-LARGEST_CHANGE = 2.5
-
-
-def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
-    """Whether the next ``steps`` of the longest trajectory change it no more than is plausible.
-
-    With inputs, they are its own last steps instead. ``largest_change`` is the greatest mean square by which held-out
-    samples differed from the one before them.
-    """
-    segments = max(fitted.record.trajectories(), key=lambda parts: max(map(len, parts), default=0))
-    while len(segments[-1]) < fitted.lift.span:
-        segments.pop()
-    last = segments[-1]
-    driven = last.inputs.shape[1] > 0
-    steps = min(steps, len(last) - fitted.lift.span) if driven else steps
-    if steps < 1:
-        return True
-    leads = torch.linspace(1, steps, 64, dtype=torch.float64, device=fitted.kept.device).round()
-    request = Request.within(last, last.end - steps, leads) if driven else Request(segments, last.end - 1 + leads)
-    forecaster = Forecaster.of(fitted)
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        if isinstance(forecaster, Tracked) and forecaster.is_tracked(request) and not fitted.predictors:
-            z, forcing = recent(forecaster.tracker, request.segments[-1], steps, request.given, [])
-            x, _, start = forecaster.tracker.state(z, forcing, careful=not driven)
-            forecast = forecaster.tracker.forecast(x, start, leads * fitted.record.dt, forcing, ROUGH_STEPS)
-        else:
-            forecast = Average(forecaster).along(request)
-    change = (forecast - request.segments[-1].values[-1]).square() @ fitted.channels.weights
-    return float(change.mean()) <= LARGEST_CHANGE**2 * largest_change
 
 
 def may_be_biased(fitted: Fitted) -> bool:
@@ -93,6 +55,9 @@ def on_predictors(summary: dict[str, Any], fitted: Fitted, kinds: list[str]) -> 
         return
     share = sum(predictor.share for predictor in fitted.predictors)
     summary["choices"] |= {"predictors": "; ".join(kinds), "predictor_share": share}
+    for kind, predictor in zip(kinds, fitted.predictors, strict=True):
+        if predictor.late_share > predictor.share:
+            summary["choices"]["handover"] = f"about {predictor.handover * fitted.record.dt:.3g} ahead, to the {kind}"
     summary["notes"].append(
         f"On held-out samples, forecasts were clearly better {'averaged with' if share < 1 else 'left to'} "
         f"{'a predictor' if len(kinds) == 1 else 'predictors'}. The spectrum, the drift and the denoised record are "

@@ -74,28 +74,28 @@ class Average(Forecaster):
         if inputs.shape[1]:
             steps, hold = float(leads.amax()), self.fitted.windows.hold
             inputs = torch.cat([inputs, future_inputs(request.segments[-1], steps, request.given, [], hold)])
-        if bool((self._say(leads) * sum(predictor.share for predictor in self.predictors) < 1 - EDGE).any()):
+        if bool((self._shares(leads).sum(0) < 1 - EDGE).any()):
             values = self.own.along(self._started(request, window))
         else:
             values = past.new_zeros(len(leads), past.shape[1])
         return self._averaged(values[None], leads, past[None], inputs[None])[0]
 
-    def _say(self, leads: Tensor) -> Tensor:
-        """How much of their shares the predictors have. Without inputs it fades, once past the record's length."""
+    def _shares(self, leads: Tensor) -> Tensor:
+        """``(predictors, Q)``. Without inputs they fade, once past the record's length."""
         fading = 2 - leads / self.fitted.record.samples * (self.fitted.input_channels is None)
-        return fading.clamp(0, 1) * (leads > EDGE)
+        return torch.stack([each.share_at(leads) for each in self.predictors]) * fading.clamp(0, 1) * (leads > EDGE)
 
     def _averaged(self, values: Tensor, leads: Tensor, past: Tensor, inputs: Tensor) -> Tensor:
         """``values`` ``(O, Q, c)`` with the predictors' shares, from ``past`` and ``inputs`` that begin together."""
-        say, left = self._say(leads)[:, None], 1 - sum(predictor.share for predictor in self.predictors)
-        leads = leads * (say[:, 0] > 0)
-        steps = math.ceil(float(leads.amax()) - EDGE) + 2
-        grid = torch.arange(steps + 1, dtype=past.dtype, device=past.device)
-        weight = 1 - say * (1 - left)
-        values = torch.where(weight > EDGE, weight * values, 0.0)
-        for predictor in self.predictors:
+        shares = self._shares(leads)[..., None]
+        own = 1 - shares.sum(0)
+        values = torch.where(own > EDGE, own * values, 0.0)
+        for predictor, share in zip(self.predictors, shares, strict=True):
+            needed = leads * (share[:, 0] > 0)
+            steps = math.ceil(float(needed.amax()) - EDGE) + 2
+            grid = torch.arange(steps + 1, dtype=past.dtype, device=past.device)
             path = torch.cat([past[:, -1:], _forecast(predictor, past, inputs, steps)], 1)
-            values = values + predictor.share * say * interpolate(grid, path, leads)
+            values = values + share * interpolate(grid, path, needed)
         return values
 
 

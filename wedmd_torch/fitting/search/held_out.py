@@ -47,6 +47,7 @@ class HeldOut:
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
         self._spectra: dict[Any, list[tuple[Operator, Spectrum]]] = {}
         self._eigenvalues: dict[Any, Tensor] = {}
+        self._drifts: dict[Any, Tensor | None] = {}
 
     def share(self, lift: Lift, windows: Windows) -> None:
         """Assemble ``lift`` once, for every candidate that differs only by a lower order or rank."""
@@ -153,8 +154,10 @@ class HeldOut:
         operator, count = self._operator(candidate)
         windows = self._thinned(candidate.windows)
         if candidate.refined:
-            drifts = self._refined_drifts(candidate, operator)
-            if drifts is None:
+            key = id(lift), candidate.windows, candidate.refining_memory
+            if key not in self._drifts:
+                self._drifts[key] = self._refined_drifts(candidate, operator)
+            if (drifts := self._drifts[key]) is None:
                 return None
             operator = operator.with_drift(drifts, lift)
         elif candidate.start is not None:
@@ -178,7 +181,7 @@ class HeldOut:
 
     def _refined_drifts(self, candidate: Candidate, operator: Operator) -> Tensor | None:
         """The likeliest drift of each fold's orbits, or its weak one. None if a mere guess fails on two folds."""
-        lift, memory, drifts, failures = candidate.lift, candidate.settings.memory, [], 0
+        lift, memory, drifts, failures = candidate.lift, candidate.refining_memory, [], 0
         units = self.units if is_readable(lift, candidate.windows, self.units) else None
         for weak, training in zip(operator.drift, self.folds.training, strict=True):
             start = weak if candidate.start is None else candidate.start

@@ -71,7 +71,9 @@ class Judge:
         """By how much ``trial`` trails ``rival``. The error is a jackknife over the groups of origins."""
         size = self.score(trial) - self.score(rival)
         differences = self._jackknives[trial] - self._jackknives[rival]
-        return Gap(size, float(differences.std()) * math.sqrt(len(differences) - 1))
+        # Groups whose forecasts overlap tell no more than the stretches that there is room for.
+        overlap = np.maximum(1, len(differences) / self.validation.stretches) @ self._weights
+        return Gap(size, float(differences.std()) * math.sqrt((len(differences) - 1) * overlap))
 
     def is_tied(self, trial: Trial, best: Trial, errors: float = 1.0, most: float = MOST_MARGIN) -> bool:
         """Whether ``trial`` trails ``best`` by no more than so many standard ``errors``, nor by over ``most``."""

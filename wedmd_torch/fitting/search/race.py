@@ -32,7 +32,7 @@ class Race:
 
     def run(self, progress: Callable[[str, float], None]) -> None:
         """Try candidates until one leaves nothing to explain, or no family has any that could win."""
-        kinds = [kind(self.diagnosis, self.judge) for kind in FAMILIES.values()]
+        kinds = [kind(self.diagnosis, self.judge) for kind in FAMILIES.values() if kind not in map(type, self.families)]
         waiting = sorted((family for family in kinds if family.applies()), key=lambda family: family.turn)
         running: dict[Family, Rounds] = {}
         for number, family in enumerate(waiting):
@@ -48,6 +48,15 @@ class Race:
         progress("refining the best", 0.7)
         while alive := [family for family in running if self._may_win(family)]:
             self._advance(min(alive, key=lambda family: len(family.trials)), running)
+
+    def reopen(self) -> bool:
+        """Go on with the families that were spared by a model which has failed since. False if there was none."""
+        explaining = [family for family in self.families if family.explains_all]
+        for family in explaining:
+            family.borne_out, family.explains_all = None, False
+        if explaining:
+            self.run(lambda stage, done: None)
+        return bool(explaining)
 
     def winner(self, trials: Iterable[Trial]) -> Trial | None:
         """The simplest of ``trials`` that is as good as any, unless a test has borne one out and it is not beaten."""

@@ -90,6 +90,7 @@ _FLAG = Field("true or false", lambda value: isinstance(value, bool))
 _TEXTS = Field("a list of texts", _are_texts)
 _STEP = Field("a finite number above 0", lambda value: _is_number(value) and 0 < value < math.inf)
 _FRACTION = Field("between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
+_SHARE = Field("from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 
 PREDICTORS = ("fitted.predictors.0", "fitted.predictors.1")
 PREDICTOR: dict[str, Field | Array] = {
@@ -97,7 +98,9 @@ PREDICTOR: dict[str, Field | Array] = {
     "lags": _whole(1),
     "input_lags": _whole(0),
     "apart": _FLAG,
-    "share": Field("above 0, and at most 1", lambda value: _is_number(value) and 0 < value <= 1),
+    "share": _SHARE,
+    "late_share": _SHARE,
+    "handover": _STEP,
     "weights": Array((1, "groups", "terms", "predicted")),
     "gain": Array(("seen",)),
     "centers": Array(("centers", "seen")),
@@ -162,7 +165,7 @@ SCHEMA: dict[str, Field | Array] = {
     "fitted.settings.memory": Field("0 or more", lambda value: value == "inf" or (_is_number(value) and value >= 0)),
     "fitted.settings.process_noise": _FLAG,
     "fitted.settings.trend": _whole(0, 2),
-    "fitted.settings.autoregression": Field("from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1),
+    "fitted.settings.autoregression": _SHARE,
     "fitted.record.dt": _STEP,
     "fitted.record.starts": Array(("trajectories",)),
     "fitted.record.interpolated": _FLAG,
@@ -284,7 +287,9 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
         and bool(follows.all() & (length > 0).all() & (offset >= 0).all() & (offset < 1 << 53).all())
         and longest <= sizes["samples"] == int(length.sum()),
         "the weights of a predictor must suit its lags": all(map(predicts, predictors)),
-        "the shares of the predictors must not exceed 1": sum(stored[f"{part}.share"] for part in predictors) < 1.001,
+        "the shares of the predictors must not exceed 1": all(
+            sum(stored[f"{part}.{share}"] for part in predictors) < 1.001 for share in ("share", "late_share")
+        ),
         "a delay window must fit in the record": span("embedding") <= longest,
         "a window must fit in the record": width <= (RETAINED_VALUES if get("truncated") else longest),
         "the windows must have the step of the record": math.isclose(get("windows.dt"), get("record.dt")),

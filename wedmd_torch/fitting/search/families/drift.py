@@ -13,6 +13,7 @@ from .base import Rounds
 from .polynomials import Polynomials
 
 LEAST_SKILL = 0.2
+MEMORIES = (4.0, 0.5)
 # Times the variance of the white noise.
 NEAR_NOISE = 4.0
 
@@ -33,11 +34,17 @@ class Drift(Polynomials):
     def opening(self) -> Rounds:
         diagnosis = self.diagnosis
         if diagnosis.may_refine and diagnosis.integrator(1) and (candidate := self._explanation()):
-            trial = yield from self.best_of([candidate])
+            trial = yield from self.best_of(self._memories(candidate))
             if trial and (not candidate.refined or self._leaves_noise(trial)):
                 self.borne_out, self.explains_all = trial, True
         if not self.explains_all:
             yield from self.opened([Embedding()], diagnosis.couplings)
+
+    def _memories(self, candidate: Candidate) -> list[Candidate]:
+        """Over many periods, the least error of a nonlinear drift leads a filter astray that never forgets."""
+        if not candidate.refined or candidate.lift.is_affine:
+            return [candidate]
+        return [candidate.with_settings(memory=periods * self.diagnosis.period) for periods in MEMORIES]
 
     def _leaves_noise(self, trial: Trial) -> bool:
         """An orbit is tested on means of samples, which may hide a fast signal, and a still one fits white noise."""
