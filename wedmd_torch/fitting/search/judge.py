@@ -15,8 +15,8 @@ LEAD_WEIGHTS = (0.05, 0.15, 0.3, 0.5)
 # Those for a horizon that was given, and for the free runs of a driven system.
 WHOLE_RUN_WEIGHTS = (0.0, 0.05, 0.15, 0.8)
 # In log mean square error. However small its standard error, a gain of 1 % in the error is none; however large, one
-# of 10 % counts.
-LEAST_MARGIN, MOST_MARGIN = 0.02, 0.2
+# of 5 % counts.
+LEAST_MARGIN, MOST_MARGIN = 0.02, 0.1
 # Models whose numbers differ by less than this factor are equally simple.
 ALIKE = 1.25
 # A share of the horizon has half its weight if the held-out samples hold this many stretches of its length.
@@ -47,6 +47,7 @@ class Judge:
         self._least, self._floor = validation.naive, GOOD_ENOUGH**2 * validation.spread + 1e-300
         self._weights = self._share_weights()
         self._scores: dict[Trial, float] = {}
+        self._luck_of: dict[Trial, float] = {}
         self._jackknives: dict[Trial, np.ndarray] = {}
 
     def add(self, trial: Trial) -> None:
@@ -80,6 +81,7 @@ class Judge:
         gap = self.gap(trial, best)
         # With the noise left in, since the user's error holds it too.
         whole = np.log((trial.errors + self._floor).mean(0) / (best.errors + self._floor).mean(0)) @ self._weights
+        whole += self._luck_of[trial] - self._luck_of[best]
         return gap.size <= errors * max(gap.error, LEAST_MARGIN) and min(gap.size, whole) <= most
 
     def best(self, trials: Iterable[Trial | None]) -> Trial | None:
@@ -140,9 +142,8 @@ class Judge:
         scores = self._scored(excess)
         self._jackknives = dict(zip(self.trials, scores[:, 1:], strict=True))
         for trial, score in zip(self.trials, scores[:, 0].tolist(), strict=True):
-            self._scores[trial] = round(
-                score + sum(luck[each.family] for each in trial.members) / len(trial.members), 6
-            )
+            self._luck_of[trial] = sum(luck[each.family] for each in trial.members) / len(trial.members)
+            self._scores[trial] = round(score + self._luck_of[trial], 6)
 
     def _luck(self, excess: np.ndarray) -> float:
         """That of a family whose trials have ``excess`` ``(trials, groups, shares)``."""

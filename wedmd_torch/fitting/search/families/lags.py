@@ -135,7 +135,9 @@ class Lags(Family):
                 yield from [replace(structure, lags=lags[0], input_lags=lags[1])] * (min(lags) > 0)
         yield from self.other_end(structure)
         if structure.order > 1:
-            yield from (replace(structure, order=structure.order + more) for more in (1, 2, -1))
+            yield from (
+                replace(structure, order=structure.order + more) for more in (1, 2, -1)[: 2 + (structure.order > 2)]
+            )
             yield from [replace(structure, joint=not structure.joint)] * (self.inputs > 0)
         elif options.estimator is None:
             yield replace(structure, causal=not structure.causal)
