@@ -70,6 +70,7 @@ def figures(seed, overrides):
     }
     found = {name: float((each - test.values).norm() / spread) for name, each in forecasts.items()}
     found["ratio"] = found["trained"] / found["EDMD"]
+    print(f"seed {seed}: {found['trained']:.3g} against {found['EDMD']:.3g}", flush=True)
     return found | {"largest distance after LQR": distance_under_lqr(model, starts), "CPU seconds": seconds}
 
 
