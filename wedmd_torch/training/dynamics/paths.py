@@ -78,7 +78,7 @@ class PathObjective(Objective):
         assert batch.latents is not None and not isinstance(decode, tuple)
         (y, w, samples), length = batch[:3], batch.y.shape[1]
         x, every = self._denoised(batch.latents, w, L), max(1, length // PATH_LEADS)
-        left = 1 - (phase + 1) / self.ramp if gram is None and phase + 1 < self.ramp else 0.0
+        left = 1 - phase / self.ramp if gram is None and phase < self.ramp else 0.0
         some, spread = slice(phase % every, None, every), self._latest(scale)
         misfit = partial(reconstruction_loss, decode=decode, scale=spread, distributed=distributed)
         terms = {
@@ -88,7 +88,8 @@ class PathObjective(Objective):
         horizon = min(self.horizon * self.windows.stride, x.shape[1] - 1)
         if self.weights["forecast"]:
             # Long rollouts of a motion that is still wrong lead nowhere, so they grow as the training goes on.
-            reach = max(min(4, horizon), round((1 - left) * horizon))
+            share = min(1.0, (phase + 1) / self.ramp) if left else 1.0
+            reach = max(min(4, horizon), round(share * horizon))
             origins, leads = _chosen(length, reach, phase, y.device)
             trust = self._trust(terms["reconstruction"])
             starts = self._starts(batch.latents[:, origins], x[:, origins], y[:, origins], w[:, origins], decode, trust)
