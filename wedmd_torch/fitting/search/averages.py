@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ...estimation.predictor import lateness
+from .families.predicting import Predicting
 from .folds import Folds
 from .race import Race
 from .trials import Complexity, Trial
 from .validation import SHARES
 
 NAME = "an average"
-MOST_PREDICTORS = 2
+MOST_PREDICTORS = 3
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def with_predictors(race: Race, models: list[Trial]) -> Trial:
         return [known.get(entry) or race.tried(entry, NAME) for entry in dict.fromkeys(entries)]
 
     alone = [trial for trial in judge.trials if trial.complexity.predictors and trial.family != NAME]
-    leaders = [family.leader for family in race.families if family.predicts and family.leader]
+    leaders = [trial for family in race.families if isinstance(family, Predicting) for trial in family.delegates()]
     leaders = sorted(leaders, key=judge.score)[:MOST_PREDICTORS]
     pools = [[model, *leaders] for model in (race.winner(models), judge.best(models)) if model]
     averages = tried(

@@ -15,8 +15,8 @@ LEAD_WEIGHTS = (0.05, 0.15, 0.3, 0.5)
 # Those for a horizon that was given, and for the free runs of a driven system.
 WHOLE_RUN_WEIGHTS = (0.0, 0.05, 0.15, 0.8)
 # In log mean square error. However small its standard error, a gain of 1 % in the error is none; however large, one
-# of 5 % counts.
-LEAST_MARGIN, MOST_MARGIN = 0.02, 0.1
+# of 10 % counts.
+LEAST_MARGIN, MOST_MARGIN = 0.02, 0.2
 # Models whose numbers differ by less than this factor are equally simple.
 ALIKE = 1.25
 # A share of the horizon has half its weight if the held-out samples hold this many stretches of its length.

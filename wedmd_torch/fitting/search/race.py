@@ -64,7 +64,7 @@ class Race:
         for family in self.families:
             if (own := family.borne_out) is not None and own in trials:
                 rival = self.judge.best([own, *(each for each in trials if each not in family.trials)]) or own
-                exact, most = self.judge.exact, math.log(2) if family.explains_all else 2 * MOST_MARGIN
+                exact, most = self.judge.exact, math.log(2) if family.explains_all else MOST_MARGIN
                 if own in exact or (rival not in exact and self.judge.is_tied(own, rival, CLEARLY, most)):
                     return own
         return self.judge.preferred(trials)

@@ -92,7 +92,7 @@ _STEP = Field("a finite number above 0", lambda value: _is_number(value) and 0 <
 _FRACTION = Field("between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
 _SHARE = Field("from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 
-PREDICTORS = ("fitted.predictors.0", "fitted.predictors.1")
+PREDICTORS = tuple(f"fitted.predictors.{number}" for number in range(3))
 PREDICTOR: dict[str, Field | Array] = {
     "block": _whole(1),
     "lags": _whole(1),

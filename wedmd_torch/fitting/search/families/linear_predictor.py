@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import cast
 
 from ...diagnosis.ambient import is_steady
 from ...prediction.linear import LinearPlan
-from .predicting import Predicting
+from ..trials import Trial
+from .predicting import Predicting, PredictorEntry
 
 MOST_TERMS = 400
 # Of all channels together, where each has weights of its own.
@@ -33,6 +35,12 @@ class LinearPredictor(Predicting[LinearPlan]):
             and plan.ahead * (channels if plan.pooling == "joint" else 1) <= MOST_PREDICTED
             and super().affords(plan)
         )
+
+    def delegates(self) -> list[Trial]:
+        """One with a fixed level and one without: a record seldom tells whether it will return to its mean."""
+        is_fixed = {trial: cast(PredictorEntry[LinearPlan], trial.entry).plan.level == "fixed" for trial in self.trials}
+        kinds = ([trial for trial in self.trials if is_fixed[trial] == kind] for kind in (True, False))
+        return list(filter(None, map(self.judge.preferred, kinds)))
 
     def first_plans(self) -> list[LinearPlan]:
         diagnosis = self.diagnosis

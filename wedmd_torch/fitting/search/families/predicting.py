@@ -68,6 +68,10 @@ class Predicting(Family, Generic[P]):
     def changes(self) -> list[Callable[[P], Iterable[P]]]:
         """Each gives the neighbours of a plan in one respect, and is repeated for as long as it helps."""
 
+    def delegates(self) -> list[Trial]:
+        """The trials that may join an average."""
+        return list(filter(None, [self.leader]))
+
     def affords(self, plan: P) -> bool:
         """Whether every origin has the window of ``plan`` behind it, and every fold enough equations for it."""
         diagnosis = self.diagnosis
