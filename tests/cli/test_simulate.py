@@ -92,3 +92,11 @@ def test_inputs_that_cannot_be_used_are_refused(words, message, tmp_path, capsys
     assert main(words.split()) == 1
     assert message in capsys.readouterr().err
     assert not list(tmp_path.rglob("*.*"))
+
+
+def test_frames_are_read_back_in_their_shape_from_either_format(tmp_path):
+    words = ["simulate", "system=pendulum_video", "system.size=6", "starts=2", "dt=0.2", "duration=1"]
+    assert main([*words, f"output={tmp_path / 'a.npz'}"]) == main([*words, f"output={tmp_path / 'a.csv'}"]) == 0
+    array, table = read_recording(tmp_path / "a.npz"), read_recording(tmp_path / "a.csv", sample_shape=(6, 6))
+    assert array.sample_shape == table.sample_shape == (6, 6)
+    np.testing.assert_allclose(table.values, array.values, atol=1e-12)

@@ -40,7 +40,7 @@ def test_the_errors_are_those_of_forecasts_of_the_held_out_paths(spirals):
     for key, each in {"error": model, "plain_fit_error": rival}.items():
         forecast = each.forecast(0.1 * torch.arange(15, 45).double(), history=past)
         assert found[key] == pytest.approx(float((forecast - truth).norm() / spread), rel=1e-6)
-    naive = min((guess[:, None] - truth).norm() for guess in (past.mean(1), past[:, -1]))
+    naive = min((guess - truth).norm() for guess in (spirals[:4].mean((0, 1)), past.mean(1, True), past[:, -1:]))
     assert found["naive_error"] == pytest.approx(float(naive / spread))
     assert (found["horizon"], found["origins"]) == (pytest.approx(3.0), 16) and "a plain fit has" in str(model)
 
@@ -88,8 +88,7 @@ def test_a_loader_is_judged_on_its_validation_loader_or_else_on_itself(spirals):
     module, loader = KoopmanModule(STATE, 1.0, dt=0.1), DataLoader(spirals[:16], 8)
     assert module.to_model(loader, validation=DataLoader(spirals[16:], 2)).summary["validation"]["error"] < 0.1
     assert "not validated" in module.to_model(loader).describe()
-    decays = torch.exp(-0.1 * torch.arange(40.0))[:, None] * spirals[:8, :1]
     with pytest.warns(wk.FitWarning, match="no better than a naive forecast.*its own training"):
-        blind(dt=0.1).to_model(DataLoader(decays, 8))
+        blind(dt=0.1).to_model(loader)
     with pytest.raises(ValueError, match="holds its own share out"):
         module.to_model(TrajectoryDataModule(spirals, 0.1), validation=loader)

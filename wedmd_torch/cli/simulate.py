@@ -44,7 +44,9 @@ def _job(settings: Settings, number: int | None) -> None:
         run = systems.simulate(system, **settings)
     values = (run.values if run.escaped.ndim else run.values[None]).numpy()
     names = channel_names(system, values[0, 0].size)
-    inputs = values[..., :0] if run.inputs is None else run.inputs.reshape(*values.shape[:2], -1).numpy()
+    inputs = (
+        np.empty((*values.shape[:2], 0)) if run.inputs is None else run.inputs.reshape(*values.shape[:2], -1).numpy()
+    )
     input_names = [f"u{number + 1}" for number in range(inputs.shape[-1])]
     _write(path, run.times.numpy(), values, names, inputs, input_names)
     terminal.say(f"Wrote {path}: {len(values)} × {values.shape[1]} samples of {len(names)} channel(s).")

@@ -4,6 +4,7 @@ import copy
 import io
 import tempfile
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout, suppress
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from wedmd_torch import ConvolutionalDictionary, EncoderDictionary, MonomialDictionary, fit
+from wedmd_torch import ConvolutionalDictionary, EncoderDictionary, FitWarning, MonomialDictionary, fit
 from wedmd_torch.cli import outputs, terminal, train_folder
 from wedmd_torch.cli.configuration import Settings, build, check_keys, keywords_of
 from wedmd_torch.cli.launching import launch
@@ -174,7 +175,9 @@ def _finish(
     validation = model.summary["validation"] or {}
     errors = {"validation_error": validation.get("error"), "test_error": source.test_error(model)}
     if isinstance(plain, KoopmanModel):
-        errors["plain_fit_test_error"] = source.test_error(plain)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # They would be taken for the trained model's.
+            errors["plain_fit_test_error"] = source.test_error(plain)
     scores = {name: value for name, value in errors.items() if value is not None}
     training = {**best, "seconds": seconds}
     notes, warned = source.data.notes + model.summary["notes"], doubts + model.summary["warnings"]

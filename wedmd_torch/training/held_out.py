@@ -100,11 +100,11 @@ class HeldOut:
         spread = ((truth - level).square() @ self.weights).mean().clamp_min(1e-300)
         return ((forecasts - truth).square() @ self.weights / spread).nan_to_num(math.inf).clamp_max(1e12).numpy()
 
-    def naive_squares(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the past mean, and of the last value."""
+    def naive_squares(self, mean: Tensor) -> list[np.ndarray]:
+        """Those of the ``mean`` ``(d,)`` of the training data, of each case's past mean, and of its last value."""
         pasts = [part.values[max(0, known - MOST_HISTORY) : known].cpu().double() for part, known in self.cases]
         means, lasts = torch.stack([past.mean(0) for past in pasts]), torch.stack([past[-1] for past in pasts])
-        return self.squares(means[:, None]), self.squares(lasts[:, None])
+        return [self.squares(guess[..., None, :]) for guess in (mean.cpu().double(), means, lasts)]
 
     @property
     def is_one_record(self) -> bool:

@@ -91,7 +91,10 @@ class Judge:
             _warn(summary, [*driven, "The held-out data are too short to forecast, so the model is not validated."])
             return model
         forecasts = held_out.forecasts(tried)
-        squares, naives = held_out.squares(forecasts), held_out.naive_squares()
+        squares, naives = (
+            held_out.squares(forecasts),
+            held_out.naive_squares(self.training.scattered(1 << 12)[0].mean(0)),
+        )
         pairs = [(squares[:, :n], min((each[:, :n] for each in naives), key=np.sum)) for n in held_out.reaches]
         skills = np.array([1 - _error(ours) / max(_error(naive), 1e-300) for ours, naive in pairs])
         # An SDE forgets its state, so its skill is stated as far ahead as most of it lasts.
@@ -117,7 +120,7 @@ class Judge:
             good = [pair[0].shape[1] * held_out.dt for pair in pairs if self._beats(*pair)]
             doubts.append(
                 f"The trained model is no better than a naive forecast: {where} its error is {_error(ours):.3g} of "
-                f"the signal, against {_error(naive):.3g} for their past mean or last value. "
+                f"the signal, against {_error(naive):.3g} for a mean or the last value. "
                 + (f"It does better up to {max(good):.4g} ahead. " if good else "")
                 + _TRAIN_BETTER
             )
