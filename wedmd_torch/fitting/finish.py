@@ -151,7 +151,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         )
     if fitted.channels.encoder is not None and (differing := disagreement(fitted)):
         warnings.append(differing)
-    return {"choices": choices, "validation": None, "notes": notes, "warnings": warnings}
+    return {"choices": choices, "validation": None, "tried": [], "notes": notes, "warnings": warnings}
 
 
 def _unseen_growth(fitted: Fitted) -> float:

@@ -14,6 +14,8 @@ MOST_TERMS = 400
 MOST_OWN_TERMS = 1200
 MOST_PREDICTED = 400
 NODES_PER_PERIOD = 8
+# A multiple of the ridge that leaves nothing of the weights.
+NO_WEIGHTS = 1e20
 
 
 class LinearPredictor(Predicting[LinearPlan]):
@@ -51,7 +53,9 @@ class LinearPredictor(Predicting[LinearPlan]):
             min(longest, max(MOST_TERMS, 2 * diagnosis.folds.horizon)), diagnosis.pilot.factor
         )
         plans = [self._spanning(plain, max(2, longest // share)) for share in (1, 4, 16)]
-        return [*plans, replace(plans[0], level="free")]
+        # With inputs there are no levels in the race. These two are the mean and the last value.
+        naive = [LinearPlan(1, 1, 1, boost=NO_WEIGHTS, level=level) for level in ("fixed", "free") if diagnosis.inputs]
+        return [*plans, replace(plans[0], level="free"), *naive]
 
     def changes(self) -> list[Callable[[LinearPlan], Iterable[LinearPlan]]]:
         diagnosis = self.diagnosis
