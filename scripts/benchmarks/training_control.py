@@ -41,7 +41,7 @@ def edmd(y, u, test, seed):
 
     lifted = lift(y)
     before, after = torch.cat([lifted[:, :-1], u[:, :-1]], -1).flatten(0, 1), lifted[:, 1:].flatten(0, 1)
-    A, B = torch.from_numpy(np.linalg.lstsq(before, after, rcond=None)[0]).T.tensor_split([-1], 1)
+    A, B = torch.from_numpy(np.linalg.lstsq(before.numpy(), after.numpy(), rcond=None)[0]).T.tensor_split([-1], 1)
     return stepped(A, B, torch.eye(2, len(A), dtype=A.dtype), lift(test.values[:, 0]), test.inputs)
 
 
