@@ -176,10 +176,14 @@ def test_changing_the_data_afterwards_does_not_change_the_model():
 
 
 @pytest.mark.parametrize("count", [2, 3, 12, 17])
-def test_parallel_smoother_equals_dense_least_squares(count):
+@pytest.mark.parametrize("alike", [False, True])
+def test_parallel_smoother_equals_dense_least_squares(count, alike):
     rng = np.random.default_rng(count)
     A, c, y = rng.normal(size=(count - 1, 2, 2)), rng.normal(size=(count - 1, 2, 1)), rng.normal(size=(count, 2, 1))
-    steps = np.eye(2 * count)[2:] - np.hstack([scipy.linalg.block_diag(*A), np.zeros((2 * count - 2, 2))])
+    A = A[:1] if alike else A
+    steps = np.eye(2 * count)[2:] - np.hstack(
+        [scipy.linalg.block_diag(*np.broadcast_to(A, (count - 1, 2, 2))), np.zeros((2 * count - 2, 2))]
+    )
     covariance = np.linalg.inv(np.eye(2 * count) + steps.T @ steps / 0.3)
     expected = covariance @ (y.ravel() + steps.T @ c.ravel() / 0.3)
     chain = Chain(torch.tensor(A), torch.tensor(c), 0.3 * torch.eye(2, dtype=torch.float64), torch.tensor(y))

@@ -155,18 +155,6 @@ class MonomialDictionary(PolynomialDictionary):
     def recurrence(self, k: int) -> tuple[float, float]:
         return 1.0, 0.0
 
-    def few(self, x: Tensor) -> Tensor:
-        """``forward`` in three operations, for an integrator's many small calls, whose cost is that number."""
-        if not self.total_degree or x.numel() > 1024 or x.requires_grad:
-            return self.forward(x)
-        return torch.constant_pad_nd(x, (1, 0), 1.0)[..., self._repeated.to(x.device)].prod(-1)
-
-    @cached_property
-    def _repeated(self) -> Tensor:
-        """``(N, order)``: each term as a product of entries of ``[1, x]``."""
-        rows = [[i + 1 for i, k in enumerate(row) for _ in range(k)] for row in self.exponents]
-        return torch.tensor([row + [0] * (self.order - len(row)) for row in rows], device=self.device)
-
 
 class LegendreDictionary(PolynomialDictionary):
     """Products of Legendre polynomials, orthogonal on [−1, 1]. Arguments as for ``MonomialDictionary``."""

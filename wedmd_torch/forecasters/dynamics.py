@@ -6,14 +6,19 @@ States are ``(B, O, K, n)``: B fields (folds or replicates), O forecasts of each
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..estimation.innovations import recurrence
 from ..weak.coupling import with_inputs
-from .forcing import STEP_ANGLE, Forcing, Piecewise
+from .forcing import EDGE, STEP_ANGLE, Forcing, Piecewise
 from .propagation import exponential, propagators
+from .shooting import affordable_sweeps, shoot
+
+# The longest step whose error is controlled, in radians of the motion.
+LONGEST_ANGLE = 1.2 * STEP_ANGLE
 
 
 @dataclass(frozen=True)
@@ -49,25 +54,61 @@ class Dynamics:
         """dx/dt, shaped like ``x``."""
         return times_each(self.regressors(x, w), self.coefficients)
 
+    def substeps(self, duration: float, rate: float, forcing: Forcing | None) -> int:
+        """How many even steps over ``duration`` resolve ``rate`` and the input."""
+        if self.is_linear:
+            return 1
+        return max(1, math.ceil(duration * max(rate / STEP_ANGLE, 1 / forcing.resolution if forcing else 0)))
+
+    def drives(self, forcing: Forcing | None, times: Tensor, h: Tensor | float) -> tuple[Tensor, ...]:
+        """The inputs that steps of ``h`` from ``times`` ``(1, K)`` need, each ``(..., K, m)``."""
+        return () if forcing is None else forcing.during(times, h)
+
+    def stepper(self, h: float) -> Callable[..., Tensor]:
+        """One step of ``h``, as a function of the states and their ``drives``."""
+        if self.is_linear:
+            return partial(times_each, matrices=self.transition(h))
+        length = self.coefficients.new_full((), h)
+
+        def move(x: Tensor, *drives: Tensor) -> Tensor:
+            start, middle, end = drives or (None,) * 3
+            return self._runge_kutta(x, self.field(x, start), length, middle, end)[0]
+
+        if not self.is_additive:
+            return move
+        # The step is linear in the state and its drives, so it is known by what it does to each of them.
+        members, terms, size = self.coefficients.shape
+        units = torch.diag(length.new_ones(3 * terms - 2 * size)).expand(members, -1, -1)
+        own, forced = move(*units.split([size] + 3 * [terms - size], -1)).tensor_split([size], 1)
+        return lambda x, *drives: times_each(x, own) + times_each(batched(torch.cat(drives, -1)), forced)
+
     def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
         """Move states at ``times`` ``(1, K)`` on by ``duration``, in steps that resolve ``rate``."""
-        if self.is_linear:
-            return times_each(x, self.transition(duration))
-        steps = max(1, math.ceil(duration * max(rate / STEP_ANGLE, 1 / forcing.resolution if forcing else 0)))
-        h = duration / steps
+        steps = self.substeps(duration, rate, forcing)
+        h = duration / max(steps, 1)
+        move = self.stepper(h)
         for done in range(steps):
-            start, middle, end = forcing.during(times + done * h, h) if forcing else (None,) * 3
-            x = self._runge_kutta(x, self.field(x, start), x.new_full((), h), middle, end)[0]
+            x = move(x, *self.drives(forcing, times + done * h, h))
         return x
 
     def linearised_step(
         self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """``step`` and its Jacobians ``(B, O or 1, K, n, n)``, by differences of a size set by ``scale``."""
+        """``step`` and its Jacobians ``(B, O, K, n, n)``, by differences of a size set by ``scale``.
+
+        Linear dynamics have one Jacobian for all, ``(B, 1, 1, n, n)``.
+        """
         size = x.shape[-1]
-        if self.is_linear:
-            matrix = self.transition(duration)
-            return times_each(x, matrix), matrix.mT[:, None, None].expand(-1, 1, x.shape[2], -1, -1)
+        if self.is_additive or self.is_linear:
+            steps = self.substeps(duration, rate, forcing)
+            move, matrix = (
+                self.stepper(duration / steps),
+                torch.diag(x.new_ones(size)).expand(len(self.coefficients), 1, -1, -1),
+            )
+            for done in range(steps):
+                drives = self.drives(forcing, times + done * duration / steps, duration / steps)
+                x, matrix = move(x, *drives), move(matrix, *(w.new_zeros(1, 1, 1, w.shape[-1]) for w in drives))
+            return x, matrix.mT[:, :, None]
         # The rounding of small one-sided differences is harmless in a value, but would swamp its gradient.
         central = _is_differentiated(x, forcing)
         nudges = (1e-4 if central else 1e-7) * scale
@@ -76,14 +117,6 @@ class Dynamics:
         moved = self.step(nudged, times.repeat_interleave(len(offsets), -1), duration, rate, forcing)
         middle, up, down = moved.unflatten(2, (-1, len(offsets))).tensor_split([1, size + 1], -2)
         return middle[..., 0, :], ((up - down) / 2 if central else up - middle).mT / nudges
-
-    def sensitivities(self, terms: Tensor, A: Tensor, duration: float) -> Tensor:
-        """How the steps between nodes change with each coefficient: ``(B, O, K − 1, n, F, n)``.
-
-        ``terms`` ``(B, O, K, F)`` are the regressors at the nodes, and ``A`` the Jacobians of the steps.
-        """
-        terms, identity = terms[..., None, :, None], torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
-        return duration / 2 * (terms[:, :, :-1] * A[..., None, :] + terms[:, :, 1:] * identity[:, None])
 
     def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
         """States ``(B, O, len(at), n)`` on the ``path`` ``(B, O, K, n)`` through even ``times`` ``(1, K)``."""
@@ -112,7 +145,9 @@ class Dynamics:
             if h := forcing.even_step(STEP_ANGLE / max(float(torch.linalg.eigvals(generator).abs().amax()), 1e-300)):
                 return self._convolve(x, leads, forcing, h)
         if not bool((leads < 0).any()):
-            return self._integrate(x, leads, forcing, rate, scale, control)
+            forcing = forcing and forcing.averaged(control.averaging / rate)
+            found = None if forcing is None else self._in_stretches(x, leads, forcing, rate, scale, control)
+            return self._integrate(x, leads, forcing, rate, scale, control) if found is None else found
         reverse = replace(self, coefficients=-self.coefficients)
         past = reverse._integrate(x, (-leads).clamp_min(0), None, rate, scale, control)
         future = self._integrate(x, leads.clamp_min(0), None, rate, scale, control)
@@ -138,6 +173,53 @@ class Dynamics:
         fourth = self.field(torch.addcmul(x, h, third), end)
         return torch.addcmul(x, h, torch.add(slope + fourth, second + third, alpha=2), value=1 / 6), fourth
 
+    def _sweeps(self, x: Tensor, forcing: Forcing | None, steps: float) -> float:
+        """What ``shoot`` may spend on a path. Nothing under a gradient, which need not settle when the path does."""
+        if _is_differentiated(x, forcing) or self.coefficients.requires_grad:
+            return 0.0
+        return affordable_sweeps(x, self.coefficients.shape[1], steps)
+
+    def _in_stretches(
+        self, x: Tensor, leads: Tensor, forcing: Forcing, rate: float, scale: Tensor, control: "StepControl"
+    ) -> Tensor | None:
+        """``_integrate`` by ``shoot``, on a grid whose steps are split until each meets the tolerance.
+
+        None if that would not pay, or the path escapes, is stiff, or does not forget its start.
+        """
+        horizon, largest = float(leads.amax()), min(LONGEST_ANGLE / rate, forcing.resolution)
+        if not (sweeps := self._sweeps(x, forcing, horizon / largest)) or horizon / largest > control.most_steps:
+            return None
+
+        def move(x: Tensor, h: Tensor, start: Tensor, middle: Tensor, end: Tensor) -> Tensor:
+            return self._runge_kutta(x, self.field(x, start), h, middle, end)[0]
+
+        corners = forcing.corners(horizon)
+        times = _split(corners, (corners.diff() / largest - EDGE).ceil().clamp_min(1))
+        guess = x[:, :, None].expand(-1, -1, len(times), -1)
+        # The first pass only finds the grid.
+        for tolerance in (1e-2, *[control.tolerance] * 3):
+            h = times.diff()[None, None, :, None]
+            start, middle, end = map(batched, forcing.during(times[None, :-1], h[0, ..., 0]))
+            path = shoot(move, guess, [h, start, middle, end], scale, tolerance, sweeps, tolerance == control.tolerance)
+            if path is None:
+                return None
+            leaving = self.field(path[:, :, :-1], start)
+            moved, last_stage = self._runge_kutta(path[:, :, :-1], leaving, h, middle, end)
+            arriving, size = self.field(moved, end), path[:, :, :-1].abs()
+            errors = (h * (last_stage - arriving).abs() / (6 * control.tolerance * (scale + size))).amax((0, 1, 3))
+            parts = torch.where(errors > 0.5, (1.25 * errors**0.25).ceil(), 1.0)
+            is_bounded = (size < control.escape * torch.maximum(scale, x.abs())[:, :, None]).all()
+            if not bool(
+                is_bounded & errors.isfinite().all() & (parts.sum() <= min(control.most_steps, 16 * len(parts)))
+            ):
+                return None
+            is_done = tolerance == control.tolerance and bool((errors <= 1).all())
+            at, shape = leads if is_done else _split(times, parts), (*x.shape[:2], -1)
+            guess, times = hermite(times.expand(shape), path, leaving, arriving, at.expand(shape)), at
+            if is_done:
+                return guess
+        return None
+
     def _integrate(
         self,
         x: Tensor,
@@ -151,22 +233,27 @@ class Dynamics:
 
         The slope at the end of a step, needed for the next anyway, gives a third-order error estimate.
         """
-        horizon, forcing = float(leads.amax()), forcing and forcing.averaged(control.averaging / rate)
+        horizon = float(leads.amax())
         quantised = _is_differentiated(x, forcing) or isinstance(forcing, Piecewise)
-        largest = min(1.2 * STEP_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
+        largest = min(LONGEST_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
         t = torch.zeros_like(x[..., :1])
         h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
         slope = self.field(x, None if forcing is None else forcing(t)[..., 0, :])
         bound = control.escape * torch.maximum(scale, x.detach().abs())
         path = [(t, x, slope, slope)]
         middle = end = None
+        next_look = 0.0
         budget = 64 + math.ceil(control.effort * horizon * max(rate, STEP_ANGLE / largest))
         for done in range(min(budget, control.most_steps)):
             if done % 4 == 0:
                 size = x.detach().abs()
                 active = (t < horizon) & (size < bound).all(-1, keepdim=True) & (h * rate > 1e-7)
-                if not bool(active.any()):
-                    break
+                if done >= next_look:
+                    # No member arrives before the last could at the longest steps, so there is no need to ask sooner.
+                    left = float(torch.where(active, horizon - t, 0.0).amax())
+                    if left == 0:
+                        break
+                    next_look = done + min(left / largest, 8 + done / 2)
                 h, allowed = torch.where(active, h, 0.0), 6 * control.tolerance * (scale + size)
             taken = h
             if forcing is not None:
@@ -209,11 +296,26 @@ def _is_differentiated(x: Tensor, forcing: Forcing | None) -> bool:
     return x.requires_grad or (forcing is not None and forcing.values.requires_grad)
 
 
+def batched(w: Tensor) -> Tensor:
+    """Inputs ``([B,] O, K, m)`` with their first axis."""
+    return w if w.ndim == 4 else w[None]
+
+
+def _split(times: Tensor, parts: Tensor) -> Tensor:
+    """Rising ``times`` ``(K + 1,)``, with each step cut into so many even ``parts`` ``(K,)``."""
+    step = torch.repeat_interleave(parts.long())
+    within = torch.arange(len(step), device=times.device) - (parts.cumsum(0) - parts)[step]
+    return torch.cat([times[step] + within * (times.diff() / parts)[step], times[-1:]])
+
+
 def times_each(x: Tensor, matrices: Tensor) -> Tensor:
     """``x[b] @ matrices[b]`` for ``x`` ``(B or 1, ..., F)`` and ``matrices`` ``(B, F, n)``."""
     if x.ndim == 3 and x.shape[0] == matrices.shape[0]:
         return torch.bmm(x, matrices)
-    return (x.reshape(len(x), -1, x.shape[-1]) @ matrices).view(-1, *x.shape[1:-1], matrices.shape[-1])
+    shape = x.shape
+    rows = x.reshape(shape[0], -1, shape[-1])
+    product = torch.bmm(rows, matrices) if shape[0] == matrices.shape[0] else rows @ matrices
+    return product.view(-1, *shape[1:-1], matrices.shape[-1])
 
 
 def accumulated(x: Tensor, pushes: Tensor, power: Tensor) -> Tensor:

@@ -6,6 +6,9 @@ Each is drawn with a replicate of the fit (parameter noise), a state from the fi
 
 import math
 from dataclasses import replace
+from functools import lru_cache
+from itertools import pairwise, repeat
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,13 +16,28 @@ from torch import Tensor
 from ..estimation.noise import covariance_root
 from .base import Request
 from .engine import Engine
-from .forcing import STEP_ANGLE, inputs_at
+from .forcing import STEP_ANGLE, Forcing, inputs_at
 from .timeline import recent
 from .tracking import Tracker
 
 PATHS = 1024
 # Radians of the motion between Brownian kicks. Wider steps inflate the spread where the drift is stiff.
 KICK_ANGLE = 0.05
+# Paths stop at each of so many leads. Of more, they pass those that are close together.
+EVERY_LEAD = 32
+
+
+def stops(positions: Tensor, last: int, tracker: Tracker) -> Tensor:
+    """Those of the rising ``positions`` between which widths are straight, within the scatter of ``PATHS`` paths."""
+    if len(positions) <= EVERY_LEAD:
+        return positions
+    positions = positions.unique()
+    leads, kept = (positions - last).tolist(), [0]
+    for row in range(1, len(leads) - 1):
+        # Early on, a width grows like the root of the lead.
+        if leads[row + 1] - leads[kept[-1]] > min(STEP_ANGLE / (tracker.rate * tracker.dt), leads[kept[-1]] / 2):
+            kept.append(row)
+    return positions[sorted({*kept, len(leads) - 1})]
 
 
 def path_quantiles(
@@ -38,47 +56,85 @@ def path_quantiles(
     z, forcing = recent(tracker, segment, float(leads[-1]) / tracker.dt, given, [])
     x, covariance, now = tracker.state(z, forcing, careful=False)
     generator = torch.Generator(z.device).manual_seed(0)
-    each = PATHS // count // (1 if sde and len(noise) <= 64 else 2)
+    each = PATHS // count // (2 if sde and len(noise) <= 64 else 4) * 2
 
     def draws(size: int) -> Tensor:
         half = torch.randn(count, 1, each // 2, size, dtype=z.dtype, device=z.device, generator=generator)
         return torch.cat([half, -half], 2)
 
-    constant = covariance_root(tracker.noise.process)[:, None] * tracker.settings.process_noise
+    constant = covariance_root(tracker.noise.process)[0].T * tracker.settings.process_noise
+    noisy = bool(constant.any())
 
     def kicked(x: Tensor, duration: float) -> Tensor:
         if sde and engine.diffusion.degree:
             root = covariance_root(engine.diffusion(x.nan_to_num(0.0, 0.0, 0.0)))
             return x + (root @ draws(x.shape[-1])[..., None])[..., 0] * duration**0.5
-        return x + draws(x.shape[-1]) @ constant.mT * duration**0.5
+        return torch.add(x, draws(x.shape[-1]) @ constant, alpha=duration**0.5)
 
     x = x[:, :, None] + draws(x.shape[-1]) @ covariance_root(covariance).mT
     missed = 0.0 if tracker.tracks_channels else 1.0
     spread = (
         noise + missed * engine.in_channels(fitted.operator.readout_residual) * (fitted.lift.decoder is None)
     ).sqrt()
-    walls = _walls(engine, x) if sde else (z.new_tensor(-torch.inf), z.new_tensor(torch.inf))
-    shares = z.new_tensor([(1 - level) / 2, (1 + level) / 2])
-    bounds, noisy, discrete = [], bool(constant.any()), tracker.windows.is_discrete
-    for lead in leads.tolist():
-        kicks = math.ceil((lead - now) * tracker.rate / (KICK_ANGLE if sde else STEP_ANGLE)) if noisy else 1
-        if tracker.windows.is_stepped:
-            steps = round((lead - now) / tracker.dt)
-            kicks = steps * (1 if discrete else math.ceil(kicks / max(steps, 1)))
-        duration = (lead - now) / max(kicks, 1)
-        for done in range(kicks if duration > 0 else 0):
+    walls = _walls(engine, x) if sde else None
+    dynamics, discrete = tracker.dynamics, tracker.windows.is_discrete
+    legs = _legs(tracker, now, leads.tolist(), forcing, (KICK_ANGLE if sde else STEP_ANGLE) if noisy else None)
+    starts = [leg.start + done * leg.h for leg in legs for done in range(leg.kicks * leg.steps)]
+    lengths = [leg.h for leg in legs for _ in range(leg.kicks * leg.steps)]
+    drives = dynamics.drives(forcing, z.new_tensor([starts]), z.new_tensor([lengths])) if starts else ()
+    rows = zip(*(w.split(1, -2) for w in drives), strict=True) if drives else repeat(())
+    # Even leads have few lengths of step, up to rounding.
+    stepper = lru_cache(maxsize=8)(dynamics.stepper)
+    bounds, together = [], max(1, (1 << 18) // (count * each * max(x.shape[-1], len(noise))))
+    for first in range(0, len(legs), together):
+        states, errors = [], []
+        for leg in legs[first : first + together]:
             # A flow is kicked on both sides of a step, and a map after it.
-            time, after = z.new_full((1, 1), now + done * duration), duration if discrete else duration / 2
-            x = tracker.dynamics.step(x if discrete else kicked(x, after), time, duration, tracker.rate, forcing)
-            x = kicked(x, after).clamp(*walls)
-        now = lead
-        y = fitted.channels.decode(tracker.decode(x, inputs_at(forcing, z.new_full((1, 1), now))))
-        y = (y + draws(len(noise)) * spread).flatten(0, 2)
-        # A path that escaped counts against both ends.
-        lower = y.nan_to_num(-1e300, -1e300, -1e300).quantile(shares[0], 0)
-        bounds.append(torch.stack([lower, y.nan_to_num(1e300, 1e300, 1e300).quantile(shares[1], 0)]))
-    lower, upper = torch.stack(bounds, 1)
-    return lower.masked_fill(lower < -1e250, -torch.inf), upper.masked_fill(upper > 1e250, torch.inf)
+            after = leg.steps * leg.h / (1 if discrete else 2)
+            for _ in range(leg.kicks):
+                move, x = stepper(float(f"{leg.h:.11e}")), x if discrete else kicked(x, after)
+                for _ in range(leg.steps):
+                    x = move(x, *next(rows))
+                x = kicked(x, after) if walls is None else kicked(x, after).clamp(*walls)
+            states.append(x)
+            errors.append(draws(len(noise)))
+        w = inputs_at(forcing, leads[None, first : first + together].repeat_interleave(each, 1))
+        y = fitted.channels.decode(tracker.decode(torch.cat(states, 2), w)) + torch.cat(errors, 2) * spread
+        y = y[:, 0].unflatten(1, (-1, each)).permute(1, 3, 0, 2).flatten(2)
+        bounds.append(torch.stack([_lower_end(y, level), -_lower_end(-y, level)]))
+    lower, upper = torch.cat(bounds, 1)
+    return lower, upper
+
+
+class _Leg(NamedTuple):
+    """The way from ``start`` to the next lead: so many ``kicks``, each after so many ``steps`` of length ``h``."""
+
+    start: float
+    kicks: int
+    steps: int
+    h: float
+
+
+def _legs(tracker: Tracker, now: float, leads: list[float], forcing: Forcing | None, angle: float | None) -> list[_Leg]:
+    """With a kick about every ``angle`` radians, or with one for each lead."""
+    legs = []
+    for start, lead in pairwise([now, *leads]):
+        kicks = math.ceil((lead - start) * tracker.rate / angle) if angle else 1
+        if tracker.windows.is_stepped:
+            samples = round((lead - start) / tracker.dt)
+            kicks = samples * (1 if tracker.windows.is_discrete else math.ceil(kicks / max(samples, 1)))
+        duration = (lead - start) / max(kicks, 1)
+        steps = max(1, tracker.dynamics.substeps(duration, tracker.rate, forcing))
+        legs.append(_Leg(start, kicks if duration > 0 else 0, steps, duration / steps))
+    return legs
+
+
+def _lower_end(y: Tensor, level: float) -> Tensor:
+    """Where the central share ``level`` of the last axis begins. A path that escaped counts against both ends."""
+    below, part = divmod((1 - level) / 2 * (y.shape[-1] - 1), 1)
+    least = y.nan_to_num(-1e300, -1e300, -1e300).topk(int(below) + 2, largest=False).values
+    end = torch.lerp(least[..., -2], least[..., -1], part)
+    return end.masked_fill(end < -1e250, -torch.inf)
 
 
 def _walls(engine: Engine, start: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,10 @@ Combine = Callable[[Elements, Elements], Elements]
 
 @dataclass(frozen=True)
 class Chain:
-    """``A`` ``(K − 1, ..., n, n)``, ``c`` ``(K − 1, ..., n, p)``, ``Q`` ``(..., n, n)``, ``y`` ``(K, ..., n, p)``."""
+    """``A`` ``(K − 1, ..., n, n)``, ``c`` ``(K − 1, ..., n, p)``, ``Q`` ``(..., n, n)``, ``y`` ``(K, ..., n, p)``.
+
+    The first axis of ``A`` may be 1, for steps that are all alike.
+    """
 
     A: Tensor
     c: Tensor
@@ -27,7 +30,17 @@ class Chain:
 
     def last(self) -> tuple[Tensor, Tensor]:
         """The mean and covariance of the last state."""
-        elements = self._elements()
+        first, elements = self._elements()
+        if len(self.A) == 1:
+            # Stretches of one length share their matrices, so only the vectors have a node axis.
+            while count := len(elements[1]):
+                odd = count % 2
+                first = _condition(first, _take_vectors(elements, slice(1))) if odd else first
+                if count == 1:
+                    break
+                elements = _condition(*(_take_vectors(elements, slice(odd + k, None, 2)) for k in (0, 1)))
+            return first[1][0], first[2][0]
+        elements = _joined(first, elements)
         while (count := len(elements[0])) > 1:
             odd = count % 2
             paired = _condition(_take(elements, slice(odd, None, 2)), _take(elements, slice(odd + 1, None, 2)))
@@ -36,7 +49,7 @@ class Chain:
 
     def solve(self) -> tuple[Tensor, Tensor]:
         """The smoothed means ``(K, ..., n, p)``, and the whitened innovations ``(K − 1, ..., n, p)``."""
-        _, mean, covariance, _, _ = scan(_condition, self._elements())
+        _, mean, covariance, _, _ = scan(_condition, _joined(*self._elements()))
         ahead = self.A @ mean[:-1] + self.c
         doubt = self.A @ covariance[:-1] @ self.A.mT + self.Q
         root = torch.linalg.cholesky_ex(doubt + self._identity()).L
@@ -44,20 +57,33 @@ class Chain:
         gain = torch.linalg.solve_ex(doubt, self.A @ covariance[:-1]).result.mT
         gains = torch.cat([gain, torch.zeros_like(gain[:1])]).flip(0)
         shifts = torch.cat([mean[:-1] - gain @ ahead, mean[-1:]]).flip(0)
-        return scan(_compose, (gains, shifts))[1].flip(0), innovations
+        return scan(compose, (gains, shifts))[1].flip(0), innovations
 
     def _identity(self) -> Tensor:
         return torch.eye(self.Q.shape[-1], dtype=self.Q.dtype, device=self.Q.device)
 
-    def _elements(self) -> Elements:
+    def _elements(self) -> tuple[Elements, Elements]:
+        """That of the first node, and those of the later ones."""
         identity = self._identity()
         inverse = torch.linalg.inv_ex(self.Q + identity).inverse
         gain, A = self.Q @ inverse, inverse @ self.A
         surprise = self.y[1:] - self.c
         nothing = torch.zeros_like(A[:1])
-        later = (A, self.c + gain @ surprise, gain.expand_as(A), A.mT @ surprise, self.A.mT @ A)
+        later = (A, self.c + applied(gain, surprise), gain.expand_as(A), applied(A.mT, surprise), self.A.mT @ A)
         first = (nothing, self.y[:1], identity.expand_as(nothing), torch.zeros_like(self.y[:1]), nothing)
-        return tuple(torch.cat(pair) for pair in zip(first, later, strict=True))
+        return first, later
+
+
+def applied(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """``matrices @ vectors``, without the copy that ``@`` makes of a matrix for each vector that shares it."""
+    if matrices.shape[:-2] == vectors.shape[:-2] or vectors.numel() * matrices.shape[-2] < 1 << 14:
+        return matrices @ vectors
+    return torch.einsum("...ij,...jp->...ip", matrices, vectors)
+
+
+def _joined(first: Elements, later: Elements) -> Elements:
+    count = len(later[1])
+    return tuple(torch.cat([one, rest.expand(count, *rest.shape[1:])]) for one, rest in zip(first, later, strict=True))
 
 
 def scan(combine: Combine, elements: Elements) -> Elements:
@@ -77,6 +103,11 @@ def _take(elements: Elements, part: slice) -> Elements:
     return tuple(element[part] for element in elements)
 
 
+def _take_vectors(elements: Elements, part: slice) -> Elements:
+    A, b, C, eta, J = elements
+    return A, b[part], C, eta[part], J
+
+
 def _condition(earlier: Elements, later: Elements) -> Elements:
     """Join two stretches. Each gives its last state as N(A x + b, C), and its likelihood of x as (η, J)."""
     (A1, b1, C1, eta1, J1), (A2, b2, C2, eta2, J2) = earlier, later
@@ -85,12 +116,13 @@ def _condition(earlier: Elements, later: Elements) -> Elements:
     forward, backward = A2 @ inverse, (inverse @ A1).mT
     return (
         forward @ A1,
-        forward @ (b1 + C1 @ eta2) + b2,
+        applied(forward, b1 + applied(C1, eta2)) + b2,
         forward @ C1 @ A2.mT + C2,
-        backward @ (eta2 - J2 @ b1) + eta1,
+        applied(backward, eta2 - applied(J2, b1)) + eta1,
         backward @ J2 @ A1 + J1,
     )
 
 
-def _compose(earlier: Elements, later: Elements) -> Elements:
+def compose(earlier: Elements, later: Elements) -> Elements:
+    """Join two affine maps x ↦ A x + b, each given as (A, b)."""
     return later[0] @ earlier[0], later[0] @ earlier[1] + later[1]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.checks import FitWarning
 from ..data.gridding import BRIDGED_STEPS
-from ..data.interpolation import interpolate
+from ..data.interpolation import interpolate, lagrange_weights
 from ..data.record import Segment
 from ..estimation.lift import Lift
 from ..weak import Windows
@@ -49,9 +49,7 @@ class Forcing:
             return Piecewise.at(knots, samples, windows)
         if windows.hold == "linear":
             return cls(samples.contiguous(), start, dt, resolution)
-        fine = torch.arange((samples.shape[-2] - 1) * cls.REFINEMENT + 1, device=samples.device).double()
-        values = interpolate(fine[:: cls.REFINEMENT], samples, fine).contiguous()
-        return cls(values, start, dt / cls.REFINEMENT, resolution)
+        return cls(_refined(samples, cls.REFINEMENT), start, dt / cls.REFINEMENT, resolution)
 
     def __call__(self, times: Tensor) -> Tensor:
         """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
@@ -69,6 +67,10 @@ class Forcing:
     def allowed(self, times: Tensor, duration: Tensor) -> Tensor:
         """As much of ``duration`` as a step from ``times`` may take without crossing a jump or a kink."""
         return duration
+
+    def corners(self, horizon: float) -> Tensor:
+        """The times 0 and ``horizon``, and between them those of the jumps and kinks."""
+        return self.values.new_tensor([0.0, horizon])
 
     def even_step(self, longest: float) -> float | None:
         """A step of about ``longest`` or less, whose multiples cross no jump or kink; None if there is none."""
@@ -110,6 +112,10 @@ class Piecewise(Forcing):
         left = self.knots[after.clamp_max(len(self.knots) - 1)] + self.start - times
         return torch.where(after < len(self.knots), torch.minimum(duration, left), duration)
 
+    def corners(self, horizon: float) -> Tensor:
+        times, ends = self.knots + self.start, super().corners(horizon)
+        return torch.cat([ends[:1], times[(times > EDGE * self.step) & (times < horizon - EDGE * self.step)], ends[1:]])
+
     def even_step(self, longest: float) -> float | None:
         step = float(self.knots[-1]) / (len(self.knots) - 1)
         if self.resolution - self.step > EDGE * step or abs(math.remainder(self.start, step)) > EDGE * step:
@@ -142,6 +148,17 @@ class Piecewise(Forcing):
         return index + (times - self.start - self.knots[index]) / (self.knots[index + 1] - self.knots[index])
 
 
+def _refined(samples: Tensor, factor: int) -> Tensor:
+    """``interpolate`` of even ``samples`` ``(..., T, m)`` at ``factor`` times their rate."""
+    points = min(4, samples.shape[-2])
+    fine = torch.arange((points - 1) * factor + 1, dtype=samples.dtype, device=samples.device)
+    weights = lagrange_weights(fine[::factor].expand(len(fine), -1), fine)
+    if points < 4:
+        return weights @ samples
+    inner = (samples.unfold(-2, 4, 1) @ weights[factor : 2 * factor].T).mT.flatten(-3, -2)
+    return torch.cat([weights[:factor] @ samples[..., :4, :], inner, weights[2 * factor :] @ samples[..., -4:, :]], -2)
+
+
 def _pace(samples: Tensor) -> float:
     """The largest change in a step, as a share of the range."""
     rows = samples.flatten(0, -2)
@@ -154,6 +171,9 @@ def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = 
     A held input is the first one given within its step, or else the last one before it.
     """
     if hold != "zero":
+        rows = torch.searchsorted(at.contiguous(), steps).clamp_max(len(at) - 1)
+        if torch.equal(at[rows], steps):
+            return values[..., rows, :]
         return interpolate(at, values, steps, 4 if even and hold == "smooth" else 2)
     first, after = (torch.searchsorted(at.contiguous(), edge - 1e-3) for edge in (steps, steps + 1))
     chosen, latest = torch.minimum(first, after - 1).clamp_min(0), (after - 1).clamp_min(0)

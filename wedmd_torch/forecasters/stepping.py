@@ -4,6 +4,7 @@ Between two samples a linear system follows the logarithm of its step, which is 
 interpolated, since a map says nothing about those times.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +12,14 @@ import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
-from .dynamics import Dynamics, StepControl, accumulated, times_each
+from .dynamics import Dynamics, StepControl, accumulated, batched, times_each
 from .forcing import EDGE, Forcing, inputs_at
 from .propagation import exponential, step_logarithm
+from .shooting import shoot
 
 MOST_STEPS = 10_000_000
+# How closely the stretches of a long path must join, relative to the state: about the rounding of so many steps.
+SEAM = 1e-11
 
 
 @dataclass(frozen=True)
@@ -33,16 +37,16 @@ class Steps(Dynamics):
         identity = torch.eye(own.shape[2], dtype=own.dtype, device=own.device)
         return torch.linalg.matrix_power(identity + self.dt * own, round(duration / self.dt))
 
-    def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
-        if self.is_linear:
-            return times_each(x, self.transition(duration))
-        for done in range(round(duration / self.dt)):
-            x = torch.add(x, self.field(x, inputs_at(forcing, times + done * self.dt)), alpha=self.dt)
-        return x
+    def substeps(self, duration: float, rate: float, forcing: Forcing | None) -> int:
+        return 1 if self.is_linear else round(duration / self.dt)
 
-    def sensitivities(self, terms: Tensor, A: Tensor, duration: float) -> Tensor:
-        identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
-        return duration * terms[:, :, :-1, None, :, None] * identity[:, None]
+    def drives(self, forcing: Forcing | None, times: Tensor, h: Tensor | float) -> tuple[Tensor, ...]:
+        return () if forcing is None else (forcing(times),)
+
+    def stepper(self, h: float) -> Callable[..., Tensor]:
+        if self.is_linear:
+            return super().stepper(h)
+        return lambda x, w=None: torch.add(x, self.field(x, w), alpha=self.dt)
 
     def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
         whole, part = self._split(at - times[0, 0])
@@ -57,16 +61,16 @@ class Steps(Dynamics):
     ) -> Tensor:
         whole, part = self._split(leads)
         if int(whole.amin()) >= 0 and not bool(part.any()):
-            return self._after(x, whole, forcing)
+            return self._after(x, whole, forcing, scale)
         if self._logarithms is not None:
             whole = whole.clamp_min(0)
             w = inputs_at(forcing, leads[None])
-            return self._flowed(self._after(x, whole, forcing), w, leads - self.dt * whole.double())
+            return self._flowed(self._after(x, whole, forcing, scale), w, leads - self.dt * whole.double())
         if int(whole.amin()) < 0:
             raise ValueError("This model is a map that cannot be run backwards. Ask for times from its start on.")
         around = whole[:, None] + torch.arange(-1, 3, device=whole.device)
         steps = around.clamp(0, None if forcing is None else int((whole + part.ceil()).amax())).unique()
-        return interpolate(steps.double(), self._after(x, steps, forcing), whole + part)
+        return interpolate(steps.double(), self._after(x, steps, forcing, scale), whole + part)
 
     def _split(self, durations: Tensor) -> tuple[Tensor, Tensor]:
         """Whole steps, and the part of a step that is left."""
@@ -74,7 +78,7 @@ class Steps(Dynamics):
         part = durations / self.dt - whole
         return whole.long(), part * (part > EDGE)
 
-    def _after(self, x: Tensor, steps: Tensor, forcing: Forcing | None) -> Tensor:
+    def _after(self, x: Tensor, steps: Tensor, forcing: Forcing | None, scale: Tensor) -> Tensor:
         """From ``(B, O, n)`` to ``(B, O, len(steps), n)``."""
         count = int(steps.amax())
         if self.is_linear:
@@ -94,6 +98,11 @@ class Steps(Dynamics):
         if self.is_additive and w is not None:
             pushes = times_each(w[..., :-1, :].expand(*x.shape[:2], -1, -1), increments[:, x.shape[-1] :])
             return accumulated(x, pushes, self.transition(self.dt))[:, :, steps]
+        if w is not None and (sweeps := self._sweeps(x, forcing, count)):
+            guess = x[:, :, None].expand(-1, -1, count + 1, -1)
+            found = shoot(self.stepper(self.dt), guess, [batched(w)[:, :, :-1]], scale, SEAM, sweeps)
+            if found is not None:
+                return found[:, :, steps]
         wanted = steps.unique()
         kept, states = set(wanted.tolist()), []
         for done, now in enumerate([None] * (count + 1) if w is None else w.unbind(-2)):

@@ -5,8 +5,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from ..data.interpolation import interpolate
 from .base import Forecaster, Request
-from .ensemble import path_quantiles
+from .ensemble import path_quantiles, stops
 from .fitted import Settings
 from .forcing import EDGE, Forcing
 from .timeline import tracked_along
@@ -50,6 +51,11 @@ class Tracked(Forecaster):
     def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         if self.fitted.windows.is_stepped:
             request = request._replace(positions=(request.positions - EDGE).ceil())
+        asked = request.positions
+        request = request._replace(positions=stops(asked, request.last, self.path_tracker))
         mean = self.fitted.channels.decode(self.along(request))
         lower, upper = path_quantiles(self.engine, self.path_tracker, request, level, noise)
-        return (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)
+        below, above = (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)
+        if len(request.positions) == len(asked):
+            return below, above
+        return interpolate(request.positions, below, asked, 2), interpolate(request.positions, above, asked, 2)

@@ -20,7 +20,7 @@ from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
 from .dynamics import Dynamics, StepControl
-from .filtering import Chain
+from .filtering import Chain, applied
 from .fitted import Settings
 from .forcing import STEP_ANGLE, Forcing, inputs_at
 from .stepping import Steps
@@ -176,12 +176,8 @@ class Tracker(ABC):
         block: int,
         around: Tensor,
         forcing: Forcing | None,
-        sensitive: bool = False,
     ) -> tuple[Chain, Tensor]:
-        """The filter for deviations from the path ``around``, and the root that takes them to state units.
-
-        With ``sensitive``, further right-hand sides hold the derivatives by every drift coefficient.
-        """
+        """The filter for deviations from the path ``around``, and the root that takes them to state units."""
         root, process, _ = self._filter
         root, duration = root[:, None] / block**0.5, block * self.dt
         inverse = torch.linalg.inv_ex(root).inverse
@@ -189,14 +185,10 @@ class Tracker(ABC):
             around[:, :, :-1], times[:, :-1], duration, self.rate, forcing, self.scale
         )
         c, y = (moved - around[:, :, 1:])[..., None], (nodes - around)[..., None]
-        if sensitive:
-            pushes = self.dynamics.sensitivities(
-                self.dynamics.regressors(around, inputs_at(forcing, times)), A, duration
-            )
-            c = torch.cat([c, pushes.flatten(-2)], -1)
-            y = torch.nn.functional.pad(y, (0, c.shape[-1] - 1))
         A, c, y = (part.movedim(2, 0) for part in (A, c, y))
-        return Chain(inverse @ A @ root, inverse @ c, process[:, None] * duration * block, inverse @ y), root
+        return Chain(
+            inverse @ A @ root, applied(inverse, c), process[:, None] * duration * block, applied(inverse, y)
+        ), root
 
     def smoothed(self, nodes: Tensor, times: Tensor, block: int, forcing: Forcing | None, passes: int) -> Tensor:
         """The most likely path through ``nodes``, after that many linearisations."""

@@ -1,7 +1,7 @@
 """How control inputs join the observables among the regressors."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from ..dictionaries import MonomialDictionary, PolynomialDictionary
 
 # An input adds; or multiplies every observable; or is one more variable of a polynomial dictionary.
 COUPLINGS = ("additive", "bilinear", "joint")
+# The most values of factors that are held at once.
+MOST_FACTORS = 1 << 22
 
 
 def with_inputs(terms: Tensor, w: Tensor | None, bilinear: bool) -> Tensor:
@@ -59,7 +61,7 @@ class JointTerms:
     def __call__(self, z: Tensor, w: Tensor) -> Tensor:
         """All terms ``(..., F)`` at states ``(..., n)`` and inputs ``(..., m)``."""
         both = torch.cat([z, w.expand(*z.shape[:-1], -1)], -1)
-        return quickly(self.dictionary)(both).index_select(-1, self.order.to(z.device))
+        return regressors(self.dictionary, both).index_select(-1, self.order.to(z.device))
 
 
 @lru_cache(maxsize=32)
@@ -70,4 +72,39 @@ def _around(kind: Any, states: int, inputs: int, order: int, total_degree: bool,
 
 def quickly(dictionary: nn.Module) -> Callable[[Tensor], Tensor]:
     """``dictionary`` in the form that suits many small calls."""
-    return dictionary.few if type(dictionary) is MonomialDictionary else dictionary
+    return partial(regressors, dictionary)
+
+
+def regressors(dictionary: nn.Module, z: Tensor, w: Tensor | None = None, coupling: str = "additive") -> Tensor:
+    """The observables of states ``(..., n)`` and the terms that hold an input, ``(..., F)``.
+
+    An integrator makes many small calls, whose cost is their number of operations. So monomials of a total degree are
+    taken, input terms and all, as one product of rows of [1, z, w].
+    """
+    *leading, states = z.shape
+    inputs = 0 if w is None else w.shape[-1]
+    is_differentiated = z.requires_grad or (w is not None and w.requires_grad)
+    if type(dictionary) is MonomialDictionary and dictionary.total_degree and not is_differentiated:
+        rows, factors, terms = _factors(dictionary.state_dim, inputs, dictionary.order, coupling, z.device)
+        if states == dictionary.state_dim and 0 < z.numel() * factors * terms <= MOST_FACTORS * states:
+            both = z if w is None else torch.cat([z, w.expand(*leading, inputs)], -1)
+            table = torch.constant_pad_nd(both.reshape(-1, states + inputs).T, (0, 0, 1, 0), 1.0)
+            return table.index_select(0, rows).view(factors, terms, -1).prod(0).T.view(*leading, terms)
+    if coupling == "joint" and w is not None:
+        return JointTerms.around(dictionary, inputs, w.device)(z, w)
+    return with_inputs(dictionary(z), w, coupling == "bilinear")
+
+
+@lru_cache(maxsize=128)
+def _factors(states: int, inputs: int, order: int, coupling: str, device: torch.device) -> tuple[Tensor, int, int]:
+    """The rows of [1, z, w] that are the first factor of each term, then the second, …; and how many of each."""
+    if coupling == "joint":
+        exponents = JointTerms(MonomialDictionary(states + inputs, order, True), states).exponents
+    else:
+        exponents = list(MonomialDictionary(states, order, True).exponents)
+    terms = [[i + 1 for i, power in enumerate(row) for _ in range(power)] for row in exponents]
+    multiplied: list[list[int]] = terms if coupling == "bilinear" else [[]] * (coupling == "additive")
+    terms = terms + [[*term, states + 1 + j] for j in range(inputs) for term in multiplied]
+    most = max(map(len, terms))
+    rows = [term[k] if k < len(term) else 0 for k in range(most) for term in terms]
+    return torch.tensor(rows, device=device), most, len(terms)
