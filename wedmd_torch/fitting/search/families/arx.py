@@ -11,6 +11,8 @@ LAGS = (1, 2, 3, 4, 5, 6, 8, 11, 16, 24, 32)
 NOISY_LAGS = (1, 2, 4, 8, 16, 32)
 # An error of this share of the spread is the rounding of a well-conditioned fit.
 ROUNDING = 1e-11
+# This one is the rounding of an ill-conditioned fit, which no model of fewer states may be taken to equal.
+NEARLY = 1e-4
 
 
 class Arx(Lags):
@@ -53,7 +55,7 @@ class Arx(Lags):
                 spaced = yield from self._ladder(spacing)
                 if self.is_exact(spaced) and self._error(spaced) < self._error(best) / 10:
                     best = spaced
-        if best and self.is_exact(best):
+        if best and self._error(best) < NEARLY:
             self.borne_out, self.explains_all = self.tried[best], True
 
     def _ladder(self, spacing: int) -> Steps:
