@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..data.embedding import Embedding
 from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
-from ..weak.coupling import JointTerms, forced_terms, quickly, with_inputs, with_next
+from ..weak.coupling import JointTerms, forced_terms, regressors, with_next
 
 
 class Signals(NamedTuple):
@@ -86,9 +86,7 @@ class Lift:
 
     def regressors(self, z: Tensor, w: Tensor | None) -> Tensor:
         """The observables and the terms that hold an input, ``(..., F)``, in few operations."""
-        if self.coupling == "joint" and w is not None:
-            return self.joint_terms(w)(z, w)
-        return with_inputs(quickly(self.dictionary)(z), w, self.bilinear)
+        return regressors(self.dictionary, z, w, self.coupling)
 
     def forced(self, z: Tensor, observables: Tensor, w: Tensor) -> Tensor:
         """Only the terms that hold an input, where the ``observables`` of z are at hand."""
