@@ -127,6 +127,11 @@ def test_kernels_follow_a_map_that_no_polynomial_does():
     model = wk.fit(y[:500], dt=1)
     assert "kernels" in model.summary["choices"]["predictors"]
     np.testing.assert_allclose(model.forecast([500, 501])[:, 0], y[500:502], atol=0.02)
+    np.testing.assert_allclose(model.simulate(y[499:500], [0, 1, 2])[:, 0], y[499:502], atol=0.02)
+    _, lower, upper = model.forecast_interval([500, 700], measurement_noise=False)
+    assert model.measurement_noise < 0.02 and (upper - lower)[1] > 1
+    with pytest.warns(wk.FitWarning, match="Koopman model alone"):
+        model.sample_paths([0.5], [1.0])
 
 
 def test_a_saturating_plant_runs_free_and_is_differentiable_in_its_input():
@@ -154,6 +159,18 @@ def test_a_short_start_is_the_best_guess_and_widens_the_interval():
     (whole, narrow), (short, wide) = started(200), started(20)
     assert whole < short < 0.3
     assert wide > 1.1 * narrow
+
+
+@pytest.mark.parametrize("first", [50, 35])
+def test_a_short_stretch_after_a_gap_is_the_start_and_the_earlier_ones_stand(first):
+    t = 0.05 * np.arange(600)
+    clean = np.sin(2 * t) + 0.5 * np.sin(5.3 * t)
+    y = noisy(clean, 0.02)
+    model = wk.fit(y[:400], dt=1, delays=40, forecaster="linear")
+    history = np.r_[y[400 : 400 + first], np.full(60, np.nan), y[300:330]]
+    found = model.forecast([5, 20, len(history), len(history) + 5], history=history)[:, 0]
+    np.testing.assert_allclose(found, clean[[405, 420, 330, 335]], atol=0.1)
+    assert model.score(y[400:440], horizon=8) < 0.5
 
 
 def test_the_channels_are_preferred_to_delays_where_they_make_a_state():

@@ -10,6 +10,7 @@ from ..forecasters.fitted import Fitted, Settings
 from ..forecasters.modal import Modal
 from . import verdict
 from .candidate import Candidate
+from .diagnosis.timescales import noise_variance
 from .divergence import stays_bounded, survives_starts
 from .keywords import Options
 from .search.averages import Averaged, with_predictors
@@ -63,9 +64,11 @@ class Outcome:
             model = trial_of(subspace, race) or model
             fitted, summary = subspace.finished()
             winner = with_predictors(race, [model])
-        averaged = replace(fitted, predictors=self._predictors(winner))
-        if averaged.predictors and not self._stays_bounded(averaged):
-            averaged, winner = fitted, model
+        averaged, barred = replace(fitted, predictors=self._predictors(winner)), set()
+        while averaged.predictors and not self._stays_bounded(averaged):
+            barred |= {member for member in winner.members if member is not model}
+            winner = with_predictors(race, [model], barred)
+            averaged = replace(fitted, predictors=self._predictors(winner))
         return self._reported(averaged, summary, model, winner, blank)
 
     def _first_sound(self, models: list[Trial], winner: Trial) -> tuple[Trial, Trial, Fit]:
@@ -146,9 +149,14 @@ class Outcome:
         diagnosis, validation = self.race.diagnosis, self.race.judge.validation
         is_weak, noise = isinstance(model.entry, Candidate), diagnosis.rules.process_noise
         if is_weak or fitted.predictors or self._is_misfit(winner):
-            fitted = replace(fitted, error_profile=validation.profile(winner))
+            profile = validation.profile(winner)
+            if fitted.predictors:
+                # These errors are all that its intervals have, and means of many samples hold less noise than one.
+                missing = noise_variance(fitted.record) * (1 - 1 / diagnosis.pilot.factor)
+                profile = replace(profile, errors=profile.errors + missing)
+            fitted = replace(fitted, error_profile=profile)
         stochastic = not is_weak or (diagnosis.rules.is_causal and fitted.windows.instrument > 0)
-        verdict.on_validation(summary, validation, winner, self.options, blank, stochastic)
+        verdict.on_validation(summary, validation, winner, self.options, blank, stochastic, model)
         if is_weak:
             explained = validation.is_exact(model) or self.race.is_explained_by(model)
             verdict.on_estimator(summary, fitted, self.options, None if explained else noise)

@@ -123,13 +123,16 @@ def on_validation(
     options: Options,
     kind: str | None,
     stochastic: bool,
+    model: Trial,
 ) -> None:
-    """State the skill against a naive forecast, and warn if there is little."""
+    """State the skill against a naive forecast, and warn if there is little. ``model`` is the Koopman part."""
     skills = validation.skills(trial)
     # An SDE forgets its state, so its skill is stated as far ahead as most of it lasts.
     share = max(i for i, skill in enumerate(skills) if skill >= min(skills.max(), 0.7 * skills.max()))
     stochastic = stochastic and options.horizon is None
     result = summary["validation"] = validation.summary(trial, share if stochastic else -1)
+    if model is not trial:
+        result["koopman_error"] = validation.error(model, share if stochastic else -1)
     if options.horizon is not None and result["horizon"] < 0.9 * options.horizon:
         summary["notes"].append(
             f"The record allows validation only {result['horizon']:.4g} ahead, short of the horizon."

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,26 +12,29 @@ from ..data.interpolation import interpolate
 from ..estimation.predictor import Predictor
 from .base import Forecaster, Request
 from .forcing import EDGE, Forcing, future_inputs
-from .short_start import Window
+from .short_start import Window, least_samples
 
 
 class Average(Forecaster):
     """Around the forecaster ``own``. It also makes up the window of a start that is too short for either."""
 
-    def __init__(self, own: Forecaster) -> None:
+    def __init__(self, own: Forecaster, predictors: tuple[Predictor, ...] | None = None) -> None:
         super().__init__(own.engine)
-        self.own, self.predictors = own, own.fitted.predictors
+        self.own, self.predictors = own, own.fitted.predictors if predictors is None else predictors
 
     def simulate(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
         """The predictors count if they need no more than the state, and no inputs."""
         values = self.own.simulate(v, times, forcing)
-        if not self._simulates(forcing):
+        if not self.simulates(forcing):
             return values
         leads = times / self.fitted.record.dt
-        return self._averaged(values, leads, v, v[..., :0])
+        early = tuple(replace(each, late_share=each.share) for each in self.predictors if each.share)
+        fits = all(each.span <= v.shape[1] for each in self.predictors)
+        values = (self if fits else Average(self.own, early))._averaged(values, leads, v, v[..., :0])
+        return torch.where(leads[:, None] == 0, v[:, -1:], values)
 
     def simulate_decoded(self, v: Tensor, times: Tensor, forcing: Forcing | None) -> Tensor:
-        if self._simulates(forcing):
+        if self.simulates(forcing):
             return super().simulate_decoded(v, times, forcing)
         return self.own.simulate_decoded(v, times, forcing)
 
@@ -40,6 +44,14 @@ class Average(Forecaster):
     def started(self, request: Request) -> Request:
         """``request`` as ``own`` takes it."""
         return self._started(request, self._window(request))
+
+    @property
+    def measurement_variance(self) -> Tensor:
+        """``(d,)``, in the user's units. A predictor may foresee what the Koopman model took for noise."""
+        noise, profile = self.engine.measurement_variance, self.fitted.error_profile
+        if not self.predictors or profile is None:
+            return noise
+        return torch.minimum(noise, self.engine.in_channels(profile.errors[0]) + self.fitted.channels.unexplained)
 
     def start_variance(self, request: Request) -> Tensor:
         """The variance ``(Q, c)`` that a short start adds to the forecast, which is zero for a whole window."""
@@ -51,12 +63,16 @@ class Average(Forecaster):
             changes = torch.stack([self._along(request, each) for each in shaken]) - self._along(request, window)
         return changes.square().nanmean(0)
 
-    def _simulates(self, forcing: Forcing | None) -> bool:
-        spans = [predictor.span for predictor in self.predictors]
+    def simulates(self, forcing: Forcing | None) -> bool:
+        """Whether ``simulate`` counts the predictors. It does without a handover to one that needs more."""
+        spans = [predictor.span for predictor in self.predictors if predictor.share]
         return forcing is None and bool(spans) and max(spans) <= self.fitted.lift.span
 
     def _lacks_state(self, request: Request) -> bool:
-        return self.own.needs_window and not request.has_state(self.fitted.lift.span)
+        """Whether the latest samples are too few for a window, and no earlier one is the better start."""
+        span, latest = self.fitted.lift.span, len(request.segments[-1])
+        is_fresh = latest >= least_samples(self.fitted) or not request.has_state(span)
+        return self.own.needs_window and latest < span and is_fresh
 
     def _window(self, request: Request) -> Window | None:
         spans = [predictor.span for predictor in self.predictors]
@@ -66,16 +82,31 @@ class Average(Forecaster):
     def _started(self, request: Request, window: Window | None) -> Request:
         return window.request(request, self.fitted.lift.span) if window and self._lacks_state(request) else request
 
+    def _own(self, request: Request, window: Window | None) -> Tensor:
+        """The answer of ``own``. Where it has no state, or no modes to denoise by, the samples stand as measured."""
+        segments, positions, _ = request
+        is_flat = bool(self.predictors) and not bool(self.fitted.kept.any())
+        if not (is_flat or (len(segments) > 1 and self._lacks_state(request))):
+            return self.own.along(self._started(request, window))
+        edge = request.last + 2 * EDGE if is_flat else segments[-1].offset
+        values = self.own.along(self._started(request._replace(positions=positions.clamp_min(edge)), window))
+        earlier = request._replace(positions=positions.clamp_max(edge - 2 * EDGE))
+        has_model = not is_flat and request.has_state(self.fitted.lift.span)
+        if bool((before := positions < edge - EDGE).any()):
+            earlier = earlier._replace(positions=earlier.positions[before])
+            values = values.index_put((before,), self.own.along(earlier) if has_model else super().along(earlier))
+        return values
+
     def _along(self, request: Request, window: Window | None) -> Tensor:
         leads = request.positions - request.last
         if window is None or not (self.predictors and bool((leads > EDGE).any())):
-            return self.own.along(self._started(request, window))
+            return self._own(request, window)
         past, inputs = window.samples.tensor_split([self.fitted.channels.size], 1)
         if inputs.shape[1]:
             steps, hold = float(leads.amax()), self.fitted.windows.hold
             inputs = torch.cat([inputs, future_inputs(request.segments[-1], steps, request.given, [], hold)])
         if bool((self._shares(leads).sum(0) < 1 - EDGE).any()):
-            values = self.own.along(self._started(request, window))
+            values = self._own(request, window)
         else:
             values = past.new_zeros(len(leads), past.shape[1])
         return self._averaged(values[None], leads, past[None], inputs[None])[0]

@@ -24,8 +24,8 @@ def interval_offsets(average: Average, request: Request, level: float, measured:
     """
     forecaster, steps = average.own, (request.positions - request.last).clamp_min(0)
     grid = _thinned(steps.unique())
-    noise = forecaster.engine.measurement_variance
-    seen = _held_out_variance(forecaster.engine, grid)
+    noise = average.measurement_variance
+    seen = _held_out_variance(forecaster.engine, grid, noise)
     misfit = seen > 1.6 * noise
     on_grid = request._replace(positions=request.last + grid)
     started = average.started(on_grid)
@@ -47,7 +47,7 @@ def _thinned(leads: Tensor) -> Tensor:
     return leads[(share**1.5 * (len(leads) - 1)).round().long().unique()]
 
 
-def _held_out_variance(engine: Engine, steps: Tensor) -> Tensor:
+def _held_out_variance(engine: Engine, steps: Tensor, noise: Tensor) -> Tensor:
     """Validation errors at these leads. Past the validated horizon their growth goes on, steeper, up to a limit."""
     profile = engine.fitted.error_profile
     if profile is None or (engine.is_stochastic and not engine.fitted.predictors):
@@ -55,7 +55,7 @@ def _held_out_variance(engine: Engine, steps: Tensor) -> Tensor:
     leads = steps * engine.fitted.record.dt
     inside = interpolate(profile.leads, profile.errors, leads.clamp(profile.leads[0], profile.leads[-1]), 2)
     errors = engine.in_channels(inside) + engine.fitted.channels.unexplained
-    excess = (errors - engine.measurement_variance).clamp_min(0)
+    excess = (errors - noise).clamp_min(0)
     further = (leads / profile.leads[-1]).clamp_min(1)[:, None]
     earlier = max(0, len(profile.leads) - 3)
     rise = (profile.errors[-1].sum() / profile.errors[earlier].sum()).log() / (

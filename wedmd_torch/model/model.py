@@ -174,7 +174,7 @@ class KoopmanModel(nn.Module):
     @property
     def measurement_noise(self) -> Tensor:
         """The estimated standard deviation ``(d,)`` of white measurement noise."""
-        return self._result(self._engine.measurement_variance.sqrt())
+        return self._result(self._average.measurement_variance.sqrt())
 
     def pseudospectrum(self, z: Any) -> Tensor:
         """The least residual that any observable leaves at each complex rate ``z``: real, and shaped like ``z``."""
@@ -315,6 +315,8 @@ class KoopmanModel(nn.Module):
         windows, leading = requests.state_windows(f, self._flat("x0", x0), "x0")
         at = requests.time_vector(f, times, None)
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
+        if not self._average.simulates(forcing):
+            self._announce_weak_part("simulate")
         values = self._average.simulate_decoded(windows, at, forcing)
         requests.announce_divergence(f, values, f.channels.decode(windows))
         return self._samples(values.reshape(*leading, *values.shape[1:]))
@@ -337,6 +339,7 @@ class KoopmanModel(nn.Module):
         if float(at[0]) < 0 or float(at[-1]) <= 0 or not bool((at.diff() > 0).all()):
             raise ValueError("times must be strictly increasing, start at 0 or later, and end after 0.")
         forcing = requests.simulation_forcing(f, self._inputs(u), at, leading, self._inputs(history_u))
+        self._announce_weak_part("sample_paths")
         z = self._drifting.state(z, None if forcing is None else forcing(at.new_zeros(1, 1))[:, 0])
         drawn = sample_paths(self._drifting.engine, self._flow, z, paths, at, forcing, count("seed", seed))
         values = f.channels.decode(drawn)
@@ -349,6 +352,7 @@ class KoopmanModel(nn.Module):
         It is continuous, or sampled at ``dt`` with held inputs. Its state is ``lift``. If the model does not rest
         where its channels and inputs are zero, the last state is the constant 1.
         """
+        self._announce_weak_part("state_space")
         matrices = self._realisation.matrices(None if dt is None else positive("dt", dt))
         return StateSpace._make(None if matrix is None else self._result(matrix) for matrix in matrices)
 
@@ -383,6 +387,7 @@ class KoopmanModel(nn.Module):
                 "linear_forecaster needs a model without delays, whose inputs are outside its dictionary. Fit with "
                 "delays=0 and forecaster='linear', or use simulate."
             )
+        self._announce_weak_part("linear_forecaster")
         module = copy.deepcopy(linear_module(self._engine))
         return module if double_device(device) == device else module.float().to(device)
 
@@ -501,6 +506,17 @@ class KoopmanModel(nn.Module):
                     f"{number} has at most {max(map(len, request.segments))}."
                 )
         return asked, batched
+
+    def _announce_weak_part(self, method: str) -> None:
+        """Warn if ``method`` leaves out predictors to which the forecast owes most of its accuracy."""
+        errors = self.summary["validation"] or {}
+        if self._fitted.predictors and errors.get("koopman_error", 0.0) > 2 * errors.get("error", 0.0):
+            warnings.warn(
+                f"{method} uses the Koopman model alone, whose held-out error is {errors['koopman_error']:.2g}, "
+                f"against {errors['error']:.2g} with its predictors. forecast(times, history=...) uses both.",
+                FitWarning,
+                stacklevel=3,
+            )
 
     def _can_start(self, request: Request) -> bool:
         return request.has_state(self.delays + 1) or request.has_state(least_samples(self._fitted))

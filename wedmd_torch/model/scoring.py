@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..data.record import Record
 from ..forecasters.base import Forecaster, Request
+from ..forecasters.short_start import least_samples
 
 ORIGINS = 16
 # High enough to cancel a signal of 10 samples a period, to under 0.1 % of its variance, and low enough for gappy rows.
@@ -22,6 +23,7 @@ def forecast_error(forecaster: Forecaster, record: Record, horizon: float | None
     """
     span, weights = forecaster.fitted.lift.span, forecaster.fitted.channels.weights
     longest = len(record.longest)
+    span = span if longest > span else least_samples(forecaster.fitted)
     steps = min(longest // 2, longest - span, longest // 4 if horizon is None else round(horizon / record.dt))
     if longest <= span:
         raise ValueError(f"A score needs {span + 1} samples in a row: a state, and one after it. Got {longest}.")

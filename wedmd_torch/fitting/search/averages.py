@@ -1,6 +1,6 @@
 """Averages of a Koopman model and predictors, which are judged like any other model."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -58,8 +58,8 @@ class Averaged:
         return "; ".join(str(member.entry) for member in self.early) + ending
 
 
-def with_predictors(race: Race, models: list[Trial]) -> Trial:
-    """The winner among Koopman ``models``, the predictors, and averages of the leaders of both."""
+def with_predictors(race: Race, models: list[Trial], barred: Container[Trial] = ()) -> Trial:
+    """The winner among Koopman ``models``, the predictors that are not ``barred``, and averages of the leaders."""
     judge, horizon = race.judge, race.diagnosis.folds.horizon
     known = {trial.entry: trial for trial in judge.trials if isinstance(trial.entry, Averaged)}
 
@@ -67,8 +67,9 @@ def with_predictors(race: Race, models: list[Trial]) -> Trial:
         return [known.get(entry) or race.tried(entry, NAME) for entry in dict.fromkeys(entries)]
 
     alone = [trial for trial in judge.trials if trial.complexity.predictors and trial.family != NAME]
+    alone = [trial for trial in alone if trial not in barred]
     leaders = [trial for family in race.families if isinstance(family, Predicting) for trial in family.delegates()]
-    leaders = sorted(leaders, key=judge.score)[:MOST_PREDICTORS]
+    leaders = sorted((trial for trial in leaders if trial in alone), key=judge.score)[:MOST_PREDICTORS]
     pools = [[model, *leaders] for model in (race.winner(models), judge.best(models)) if model]
     averages = tried(
         Averaged(some) for pool in pools for n in range(2, len(pool) + 1) for some in combinations(pool, n)
