@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..data.record import Record
 from ..estimation.noise import Roughness, drift_echo, process_excess
 from ..forecasters.engine import Engine
@@ -132,7 +134,7 @@ def on_validation(
     stochastic = stochastic and options.horizon is None
     result = summary["validation"] = validation.summary(trial, share if stochastic else -1)
     if model is not trial:
-        result["koopman_error"] = validation.error(model, share if stochastic else -1)
+        result["predictor_gain"] = float(np.sqrt(model.errors.mean(0) / (trial.errors.mean(0) + 1e-300)).max())
     if options.horizon is not None and result["horizon"] < 0.9 * options.horizon:
         summary["notes"].append(
             f"The record allows validation only {result['horizon']:.4g} ahead, short of the horizon."

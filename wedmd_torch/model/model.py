@@ -509,11 +509,11 @@ class KoopmanModel(nn.Module):
 
     def _announce_weak_part(self, method: str) -> None:
         """Warn if ``method`` leaves out predictors to which the forecast owes most of its accuracy."""
-        errors = self.summary["validation"] or {}
-        if self._fitted.predictors and errors.get("koopman_error", 0.0) > 2 * errors.get("error", 0.0):
+        gain = (self.summary["validation"] or {}).get("predictor_gain", 1.0)
+        if self._fitted.predictors and gain > 2:
             warnings.warn(
-                f"{method} uses the Koopman model alone, whose held-out error is {errors['koopman_error']:.2g}, "
-                f"against {errors['error']:.2g} with its predictors. forecast(times, history=...) uses both.",
+                f"{method} uses the Koopman model alone, whose held-out error is up to {gain:.2g} times that with its "
+                "predictors. forecast(times, history=...) uses both.",
                 FitWarning,
                 stacklevel=3,
             )
