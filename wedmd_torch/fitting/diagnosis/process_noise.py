@@ -23,6 +23,7 @@ PROBED_SAMPLES = 1 << 16
 MATERIAL_BIAS = 0.02
 ECHO_MARGIN = 1.5
 PROBED_WINDOWS = 3000
+PREDICTING_LAGS = 32
 
 
 @dataclass(frozen=True)
@@ -145,10 +146,23 @@ def _process_level(lift: Lift, windows: Windows, record: Record) -> tuple[Tensor
         return level, torch.zeros_like(level, dtype=torch.bool)
     lagged = torch.stack([(residual[lag:] * residual[:-lag]).mean(0) for lag in lags])
     smooth = (2 * (lagged.square().mean(0) - 1.5 * variance.square() / independent)).clamp_min(0).sqrt()
+    # An error made of many tones has small correlations at each lag, but all lags together predict it.
+    smooth = torch.maximum(smooth, variance * _predictable_share(residual, apart, independent))
     # Process noise is rough at every scale, so it must show in the high differences too.
     rough = roughness.leak * windows.dt * level < 4 * roughness.covariance.diagonal()
     share = max(0.55 if record.interpolated else 0.25, min(0.5, 4 * math.sqrt(2 / independent)))
     return level, (driven * level - 2 * smooth > share * variance) & rough & (variance > 1e-14) & (independent > 20)
+
+
+def _predictable_share(residual: Tensor, apart: int, independent: float) -> Tensor:
+    """The share of each column of ``residual`` that its rows ``apart`` and more before predict, beyond chance."""
+    lags = min(PREDICTING_LAGS, int(independent / 20), len(residual) // 2 - apart)
+    if lags < 1:
+        return residual.new_zeros(residual.shape[1])
+    rows = residual.T.unfold(1, lags + apart, 1)
+    past, present = rows[..., :lags], rows[..., -1:]
+    left = (present - past @ regress(past, present)).square().sum((1, 2)) / present.square().sum((1, 2))
+    return (1 - left - (lags + 3 * math.sqrt(2 * lags)) / independent).nan_to_num(0.0)
 
 
 def highest_order(size: int, terms: int, most: int = 5) -> int:
