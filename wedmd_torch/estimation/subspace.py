@@ -5,6 +5,7 @@ those predictions. Whatever noise enters from now on is independent of Z, so Z�
 measurement noise alike. The pairs are ranked, so the equations of a lower order are a corner of those of a higher one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -20,17 +21,21 @@ from .taps import Taps, root_of, tap_covariance
 STRETCHES = 32
 # A root of moments holds half the digits of the rows that it stands for.
 TOLERANCE = 1e-6
+# The memory of an FFT grows with the reach of the taps. Beyond this reach they are taken from running sums.
+LONGEST_TRANSFORM = 1 << 10
 
 
 @dataclass(frozen=True)
 class Directions:
-    """Weights of the samples in the observables, ``future`` ``(f, c, R)``, and instruments, ``past`` ``(p, c + m, R)``.
+    """The observables are the ``future`` taps times ``trial``, and the instruments the ``past`` ones times ``test``.
 
-    The nearest sample comes first in both. The pairs are in order of falling evidence.
+    Both are ``(taps * c, R)``, and the past taps hold the inputs too. The pairs are in order of falling evidence.
     """
 
-    future: Tensor
-    past: Tensor
+    future: Taps
+    trial: Tensor
+    past: Taps
+    test: Tensor
 
     @classmethod
     def of(cls, source: Source, past: Taps, future: Taps, most: int) -> "Directions":
@@ -45,7 +50,7 @@ class Directions:
         # A mean of n samples meets n times fewer independent ones, so chance alone gives it √n times the correlation.
         trial = trial * future.lengths(trial).repeat_interleave(channels).rsqrt()
         left, _, right = torch.linalg.svd((Z @ test).T @ (G @ trial), full_matrices=False)
-        return cls(future.spread(trial @ right[:most].T), past.spread(test @ left[:, :most]))
+        return cls(future, trial @ right[:most].T, past, test @ left[:, :most])
 
 
 @dataclass(frozen=True)
@@ -66,21 +71,26 @@ class Equations:
     @classmethod
     def of(cls, source: Source, directions: Directions, windows: Windows) -> "Equations":
         """One pass over ``source``, a piece at a time."""
-        (ahead, channels, size), before = directions.future.shape, len(directions.past)
-        after = ahead + windows.width - 1
+        channels, size, before = source.channels, directions.trial.shape[1], directions.past.reach
+        after = directions.future.reach + windows.width - 1
         total, terms = source.row_count(before, after), 1 + after * source.inputs
-        sums = directions.future.new_zeros(STRETCHES, terms + size + channels, terms + 5 * size + channels)
+        sums = directions.trial.new_zeros(STRETCHES, terms + size + channels, terms + 5 * size + channels)
         spread, done = sums.new_zeros(size, size), 0
-        observed, predicted = _Correlator(directions.future), _Correlator(directions.past.flip(0))
-        for samples, rows in source.pieces(before, after, max(1 << 13, 4 * (before + after))):
-            observables, Z = observed(samples[:, :channels]), predicted(samples)
+        observed, predicted = (
+            _filter(directions.future, directions.trial, 1),
+            _filter(directions.past, directions.test, -1),
+        )
+        # No observable is needed before the first row.
+        skipped = before - before % windows.stride
+        for samples, rows in source.pieces(before, after, max(1 << 13, 4 * min(before + after, 2 * LONGEST_TRANSFORM))):
+            observables, Z = observed(samples[skipped:, :channels]), predicted(samples[:-after])
             G, D = windows.integrate(observables)[:2]
             stretch = (done + torch.arange(len(rows), device=rows.device)) * STRETCHES // total
             done += len(rows)
             rows, stretch = (x[rows % windows.stride == 0] for x in (rows, stretch))
             known = pad(samples[:, channels:].unfold(0, after, 1)[rows].flatten(1), (1, 0), value=1.0)
-            at, now = rows // windows.stride, observables[rows]
-            blocks = [known, Z[rows - before], samples[rows, :channels], G[at], D[at], now, observables[rows + 1]]
+            at, now, following = (rows - skipped) // windows.stride, *(observables[rows - skipped + k] for k in (0, 1))
+            blocks = [known, Z[rows - before], samples[rows, :channels], G[at], D[at], now, following]
             numbers, lengths = stretch.unique_consecutive(return_counts=True)
             for number, part in zip(numbers.tolist(), torch.cat(blocks, 1).split(lengths.tolist()), strict=True):
                 sums[number] += part[:, : sums.shape[1]].T @ part
@@ -115,6 +125,21 @@ class Equations:
         # A variance from so few stretches is itself uncertain: errors scaled by it have the spread of Student's t.
         freedom = len(generators) - 1
         return (generators - generators.mean(0)) * freedom / (freedom - 2) ** 0.5
+
+
+def _filter(taps: Taps, weights: Tensor, side: int) -> Callable[[Tensor], Tensor]:
+    """From samples ``(T, c)`` to ``(T − reach + 1, R)``: each stretch's taps, as ``Taps.at``, times ``weights``."""
+    if taps.reach <= LONGEST_TRANSFORM:
+        return _Correlator(taps.spread(weights) if side > 0 else taps.spread(weights).flip(0))
+
+    def from_sums(samples: Tensor) -> Tensor:
+        sums = pad(samples.cumsum(0), (0, 0, 1, 0))
+        rows = torch.arange(len(sums) - taps.reach, device=sums.device) + taps.reach * (side < 0)
+        return torch.cat(
+            [taps.at(sums, part, side) @ weights for part in rows.split(max(256, (1 << 18) // len(weights)))]
+        )
+
+    return from_sums
 
 
 class _Correlator:

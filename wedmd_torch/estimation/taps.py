@@ -24,6 +24,8 @@ ROUNDING = 1e-13
 # Taps that each add too little to be kept still add up, so the reach is this multiple of the best predictor's.
 SAFETY = 2
 LEAST_REACH = 4
+# Pieces of a record overlap by the reach, so memory stays flat only if that is bounded.
+MOST_REACH = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def root_of(covariance: Tensor, whole: Tensor | None = None) -> Tensor:
 
 def longest_reach(source: Source) -> int:
     """How far taps may reach: a quarter of the typical sample's segment, and a small share of all samples."""
-    return max(1, min(source.typical_length // 4, source.record.samples // 32))
+    return max(1, min(source.typical_length // 4, source.record.samples // 32, MOST_REACH))
 
 
 def chosen_taps(source: Source) -> Taps:
