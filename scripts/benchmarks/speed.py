@@ -1,27 +1,34 @@
-"""Speed and memory, with the peers in the same run on the same data. Needs the ``bench`` extra.
+"""Speed and memory, on the CPU and beside it on a GPU, with the peers in the same run on the same data.
 
-    python scripts/benchmarks speed [--device cuda] [--recordings FOLDER] [--only fixed weak ...]
+    python scripts/benchmarks speed [--device cuda] [--cpu-time] [--recordings FOLDER] [--only fixed weak ...]
 
-Times are medians, after one run that is not counted, with the device synchronised. The peers run on the CPU.
-The ``memory`` part starts processes of its own, always on the CPU, and writes 1.6 GB to a temporary folder.
+Times are medians, after one run that is not counted, with the device synchronised. With ``--device``, every case
+runs on both, and the exit status is 1 if any results differ by more than the case allows. The peers need the
+``bench`` extra, and run on the CPU. ``memory`` and ``streamed`` start processes of their own on the CPU, and the
+latter writes 1.6 GB to a temporary folder.
 """
 
 import argparse
+import json
 import multiprocessing
 import statistics
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.signal import butter, lfilter
 
 import wedmd_torch as wk
 from wedmd_torch import systems
 
+CPU = torch.device("cpu")
+Work = Callable[[], torch.Tensor]
 DT = 0.01
 FIXED = {"support": 1.0, "overlap": 0.73, "estimator": "least_squares", "forecaster": "linear"}
 
@@ -43,121 +50,178 @@ def record(samples: int, first: int = 0) -> np.ndarray:
     return y
 
 
-def seconds(work: Callable[[], object], device: torch.device, repeats: int = 7) -> float:
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
+def driven_record(samples: int, cubic: float) -> tuple[np.ndarray, np.ndarray]:
+    """x″ + 0.3 x′ + x + ``cubic`` x³ = u at step 0.05 with noise 0.01, and its smooth random input."""
+    rng, h = np.random.default_rng(0), 0.05
+    u = lfilter(*butter(6, 0.01), rng.normal(size=2 * samples + 1))
+    u, x, rows = 0.5 * u / u.std(), np.zeros(2), []
+
+    def field(x: np.ndarray, u: float) -> np.ndarray:
+        return np.array([x[1], u - x[0] - 0.3 * x[1] - cubic * x[0] ** 3])
+
+    for start, middle, end in zip(u[:-1:2], u[1::2], u[2::2], strict=True):
+        rows.append(x)
+        second = field(x + h / 2 * (first := field(x, start)), middle)
+        third = field(x + h / 2 * second, middle)
+        x = x + h / 6 * (first + 2 * (second + third) + field(x + h * third, end))
+    return np.array(rows) + 0.01 * rng.normal(size=(samples, 2)), u[:-1:2]
+
+
+@dataclass(frozen=True)
+class Case:
+    """``on(device)`` prepares the timed work. Devices must agree to ``tolerance`` of its result's largest value."""
+
+    name: str
+    on: Callable[[torch.device], Work]
+    tolerance: float = 1e-6
+    reference: str = ""
+    theirs: Callable[[], object] | None = None
+
+
+def timed(work: Callable, device: torch.device, clock: Callable[[], float]) -> tuple[float, torch.Tensor]:
+    """The median of up to 21 runs within about two seconds, and the result. Only a first run of 5 s stands alone."""
+    times: list[float] = []
+    while len(times) < 22 and sum(times) < (2 if len(times) > 1 else 5):
+        start = clock()
+        result = work()
         if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
+            result.flatten()[:1].cpu()  # A read waits for the device.
+        times.append(clock() - start)
+    return statistics.median(times[1:] or times), result
 
 
-def row(case: str, ours: float, reference: str, theirs: float) -> None:
-    print(f"| {case} | {ours:.3g} s | {reference} | {theirs:.3g} s | {theirs / ours:.3g} |", flush=True)
-
-
-def fixed_fit(y: object) -> wk.KoopmanModel:
+def fixed_fit(y: object) -> torch.Tensor:
     model = wk.fit(y, dt=DT, dictionary=wk.MonomialDictionary(2, 5), **FIXED)
     assert len(model.eigenvalues) == 36
-    return model
+    return model.generator
 
 
-def fixed(device: torch.device, _: Path | None) -> None:
-    from deeptime.basis import Monomials
-    from deeptime.decomposition import EDMD
+def default_fit(y: torch.Tensor) -> torch.Tensor:
+    return wk.fit(y, dt=DT).forecast(DT * np.arange(len(y), len(y) + 100))
+
+
+def fitting(fit: Callable[[torch.Tensor], torch.Tensor], y: np.ndarray) -> Callable[[torch.device], Work]:
+    return lambda device: partial(fit, torch.tensor(y, device=device))
+
+
+def fixed(_: Path | None) -> Iterator[Case]:
+    def edmd() -> object:
+        from deeptime.basis import Monomials
+        from deeptime.decomposition import EDMD
+
+        return EDMD(Monomials(7, 2)).fit((y[:-1], y[1:])).fetch_model().eigenvalues
 
     y = record(10**6)
-    data = torch.tensor(y, device=device)
     G, D = wk.WeakKoopmanLayer(wk.MonomialDictionary(2, 5), 1.0, 0.73)(torch.tensor(y), dt=DT)
     plain = np.linalg.lstsq(G.numpy(), -D.numpy())[0]
-    np.testing.assert_allclose(fixed_fit(data).generator.cpu(), plain, atol=1e-7 * np.abs(plain).max())
-    ours = seconds(lambda: fixed_fit(data), device, 11)
-    edmd = seconds(lambda: EDMD(Monomials(7, 2)).fit((y[:-1], y[1:])).fetch_model().eigenvalues, device, 3)
-    row("Fixed fit, 10⁶ samples", ours, "deeptime EDMD, 36 terms", edmd)
-    # Two kernels of 101 weights for each window and term, then the QR of G and its product with D.
-    operations = len(G) * (4 * 101 * 36 + 6 * 36**2)
-    square = torch.randn(2000, 2000, dtype=torch.float64, device=device)
-    rate = 2 * 2000**3 / seconds(lambda: square @ square, device)
-    row("The same", ours, f"its arithmetic at the matmul rate, {rate / 1e9:.0f} GFLOP/s", operations / rate)
-    row("Default fit, 10⁶ samples", seconds(lambda: wk.fit(data, dt=DT), device, 3), "the fixed fit", ours)
-    longer = torch.tensor(record(10**7), device=device)
-    row("Fixed fit, 10⁷ samples", seconds(lambda: fixed_fit(longer), device, 5), "10⁶ samples", ours)
+    np.testing.assert_allclose(fixed_fit(y), plain, atol=1e-7 * np.abs(plain).max())
+    yield Case("Fixed fit, 10⁶ samples", fitting(fixed_fit, y), 1e-6, "deeptime EDMD, 36 terms", edmd)
+    tones = np.sin(np.outer(DT * np.arange(10**6), [1, 2.3])) * (
+        1 + 0.3 * np.sin(np.outer(np.arange(10**6), [5e-4, 3e-4]))
+    )
+    y = tones + np.random.default_rng(0).normal(scale=0.1, size=tones.shape)
+    yield Case("Fixed fit, 10⁶ samples of two modulated tones", fitting(fixed_fit, y), 1e-6, "the same", edmd)
 
 
-def weak(device: torch.device, _: Path | None) -> None:
-    import pysindy
-
-    y, t = record(10**4), DT * np.arange(10**4)
-    data = torch.tensor(y, device=device)
-
+def weak(_: Path | None) -> Iterator[Case]:
     def peer() -> None:
+        import pysindy
+
         library = pysindy.WeakPDELibrary(pysindy.PolynomialLibrary(7), spatiotemporal_grid=t, K=990, H_xt=0.5)
         pysindy.SINDy(pysindy.STLSQ(threshold=0), library).fit(y, t)
 
-    ours = seconds(lambda: fixed_fit(data), device, 51)
-    row("Fixed fit, 10⁴ samples", ours, "pysindy weak, 36 terms, 990 windows", seconds(peer, device, 3))
+    y, t = record(10**4), DT * np.arange(10**4)
+    yield Case("Fixed fit, 10⁴ samples", fitting(fixed_fit, y), 1e-6, "pysindy weak, 36 terms, 990 windows", peer)
 
 
-def layer(device: torch.device, _: Path | None) -> None:
-    cases = [
-        ((32, 500, 16), 0.5, 0.9),
-        ((32, 500, 16), 0.5, 0.73),
-        ((256, 250, 32), 0.5, 0.73),
-        ((1, 10**6, 36), 1.0, 0.73),
-    ]
-    for shape, support, overlap in cases:
-        for dtype in (torch.float64, torch.float32):
-            _layer_case(torch.randn(shape, dtype=dtype, device=device, requires_grad=True), support, overlap)
-
-
-def _layer_case(x: torch.Tensor, support: float, overlap: float) -> None:
-    banded = wk.WeakKoopmanLayer(torch.nn.Identity(), support, overlap)
-    windows = banded.windows(DT)
-    kernels = windows.kernels().to(x)[:, None]
-
-    def convolved(x: torch.Tensor, dt: float) -> tuple[torch.Tensor, ...]:
-        both = torch.nn.functional.conv1d(x.mT.reshape(-1, 1, x.shape[1]), kernels, stride=windows.stride)
-        return tuple(part.mT for part in both.unflatten(0, (len(x), -1)).unbind(2))
-
-    gradients = [torch.randn(part.shape, dtype=x.dtype, device=x.device) for part in convolved(x, DT)]
-
-    def step(matrices: Callable) -> None:
-        torch.autograd.grad(matrices(x, dt=DT), x, gradients)
-
-    torch.testing.assert_close(banded(x, dt=DT), convolved(x, DT), atol=1e-3, rtol=1e-3)
-    ours, theirs = (seconds(lambda f=f: step(f), x.device, 3 if x.numel() > 10**7 else 21) for f in (banded, convolved))
-    row(f"Layer, {tuple(x.shape)}, stride {windows.stride}, {str(x.dtype)[6:]}", ours, "conv1d", theirs)
-
-
-def default(device: torch.device, recordings: Path | None) -> None:
-    from pydmd import BOPDMD
-
-    if recordings is None:
-        return
-    t, theta = np.loadtxt(recordings / "pendulum_single.csv", delimiter=",", skiprows=1, usecols=(0, 1))[:3300].T
-    data = torch.tensor(theta, device=device)
-
+def default(recordings: Path | None) -> Iterator[Case]:
     def peer() -> None:
+        from pydmd import BOPDMD
+
         for span in (85, 340):
             delayed = np.lib.stride_tricks.sliding_window_view(theta, span).T
             for rank in (2, 4, 6, 10):
                 BOPDMD(svd_rank=rank).fit(delayed, t[: delayed.shape[1]])
 
-    ours = seconds(lambda: wk.fit(data, dt=DT), device, 3)
-    row("Default fit, pendulum `theta`", ours, "8 settings of BOPDMD", seconds(peer, device, 3))
+    # Rounding may tip a close choice, so these forecasts need only be alike.
+    yield Case("Default fit, 10⁶ samples", fitting(default_fit, record(10**6)), 0.05)
+    if recordings is not None:
+        t, theta = np.loadtxt(recordings / "pendulum_single.csv", delimiter=",", skiprows=1, usecols=(0, 1))[:3300].T
+        yield Case("Default fit, pendulum `theta`", fitting(default_fit, theta), 0.05, "8 settings of BOPDMD", peer)
 
 
-def forecast(device: torch.device, _: Path | None) -> None:
-    y = torch.tensor(record(10**4), device=device)
-    times = torch.linspace(0, 10, 1000, dtype=torch.float64, device=device)
-    left, right = (torch.randn(size, dtype=torch.float64, device=device) for size in [(10**4, 36), (36, 2000)])
-    bare = seconds(lambda: left @ right, device)
+def layer(_: Path | None) -> Iterator[Case]:
+    sizes = [((32, 500, 16), 0.5, 0.9), ((256, 250, 32), 0.5, 0.73), ((1, 10**6, 36), 1.0, 0.73)]
+    for shape, support, overlap in sizes:
+        for dtype in (torch.float64, torch.float32):
+            x = torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
+            yield _layer_case(x, wk.WeakKoopmanLayer(torch.nn.Identity(), support, overlap))
+
+
+def _layer_case(values: torch.Tensor, banded: wk.WeakKoopmanLayer) -> Case:
+    windows = banded.windows(DT)
+    kernels = windows.kernels().to(values)[:, None]
+
+    def convolved(x: torch.Tensor, dt: float) -> tuple[torch.Tensor, ...]:
+        both = torch.nn.functional.conv1d(x.mT.reshape(-1, 1, x.shape[1]), kernels, stride=windows.stride)
+        return tuple(part.mT for part in both.unflatten(0, (len(x), -1)).unbind(2))
+
+    expected = convolved(values, DT)
+    torch.testing.assert_close(banded(values, dt=DT), expected, atol=1e-3, rtol=1e-3)
+
+    def on(device: torch.device, matrices: Callable = banded) -> Work:
+        x, gradients = values.to(device).detach().requires_grad_(), [part.to(device).contiguous() for part in expected]
+        return lambda: torch.autograd.grad(matrices(x, dt=DT), x, gradients)[0]
+
+    name = f"Layer, {tuple(values.shape)}, stride {windows.stride}, {str(values.dtype)[6:]}"
+    return Case(name, on, 1e-10 if values.dtype == torch.float64 else 1e-4, "conv1d", on(CPU, convolved))
+
+
+def asking(model: wk.KoopmanModel, ask: Callable) -> Callable[[torch.device], Work]:
+    return lambda device: partial(ask, model.to(device))
+
+
+def starts(_: Path | None) -> Iterator[Case]:
+    y, times = record(10**4), np.linspace(0, 10, 1000)
+    product = partial(torch.mm, *(torch.randn(size, dtype=torch.float64) for size in [(10**4, 36), (36, 2000)]))
     for name, more in [("linear", {}), ("modal", {"max_mode_error": float("inf")})]:
         model = wk.fit(y, dt=DT, dictionary=wk.MonomialDictionary(2, 5), **FIXED | {"forecaster": name}, **more)
-        ours = seconds(lambda model=model: model.simulate(y, times), device)
-        row(f"10⁴ starts by 10³ times, `{name}`", ours, "the bare product", bare)
+        on = asking(model, lambda model: model.simulate(y, times))
+        yield Case(f"10⁴ starts by 10³ times, `{name}`", on, 1e-6, "the bare product", product)
+
+
+def forecasts(recordings: Path | None) -> Iterator[Case]:
+    """Only keywords of the first release are used, so that ``--save`` works with any version."""
+
+    def fit(y: np.ndarray, dt: float, order: int, forecaster: str, **more: object) -> wk.KoopmanModel:
+        dictionary = wk.MonomialDictionary(2, order, True)
+        return wk.fit(
+            y, dt, dictionary=dictionary, support=1.5, estimator="least_squares", forecaster=forecaster, **more
+        )
+
+    def interval(model: wk.KoopmanModel, times: np.ndarray, **inputs: np.ndarray) -> torch.Tensor:
+        return torch.stack(model.forecast_interval(times, **inputs))
+
+    for name, cubic in [("linear", 0.0), ("flow", 0.3)]:
+        (y, u), t = driven_record(30_000, cubic), 0.05 * np.arange(30_000)
+        model = fit(y[:8000], 0.05, 3 if cubic else 1, name, u=u[:8000])
+        ask = partial(wk.KoopmanModel.forecast, times=t[8000:], u=u[8000:])
+        yield Case(f"Driven forecast of 22,000 samples, `{name}`", asking(model, ask), 1e-4)
+        # Each device draws its own random paths.
+        ask = partial(interval, times=t[8000:9000], u=u[8000:9000])
+        yield Case(f"Interval at 1,000 times, driven `{name}`", asking(model, ask), 0.1)
+    for name, order in [("linear", 7), ("flow", 3)]:
+        model, ask = fit(record(10**4), DT, order, name), partial(interval, times=100 + DT * np.arange(1000))
+        yield Case(f"Interval at 1,000 times, Van der Pol, `{name}`", asking(model, ask), 0.2)
+    if recordings is not None and (recordings / "silverbox.csv").exists():
+        table, dt = (
+            np.genfromtxt(recordings / "silverbox.csv", delimiter=",", skip_header=1, usecols=(0, 1)),
+            1 / 610.35,
+        )
+        (u, y), (test_u, test_y) = table[40650:105712].T, table[105712:127400].T
+        start = {"history": test_y[:50], "history_u": test_u[:50]}
+        ask = partial(wk.KoopmanModel.forecast, times=dt * np.arange(50, len(test_u)), u=test_u[50:], **start)
+        yield Case("Silverbox's multisine, by the default model", asking(wk.fit(y, dt, u=u), ask), 1e-3)
 
 
 def _megabytes(field: str) -> float:
@@ -165,42 +229,119 @@ def _megabytes(field: str) -> float:
     return int(status.split(field + ":")[1].split()[0]) / 1024
 
 
-def _measured_fit(source: int | Path) -> tuple[float, float]:
+def _stepped_record(samples: int) -> np.ndarray:
+    """A noisy resonance that white noise drives, beside a tone that makes the memory of the record long."""
+    rng = np.random.default_rng(0)
+    y = lfilter([0.09], [1, -1.9, 0.96], rng.normal(size=samples))
+    return y + 0.3 * rng.normal(size=samples) + np.sin(0.05 * np.arange(samples))
+
+
+def _discrete_fit(y: np.ndarray) -> object:
+    return wk.fit(y, dt=DT, dictionary=wk.MonomialDictionary(2, 5), form="discrete", **FIXED)
+
+
+def _streamed_fit(y: np.ndarray) -> object:
+    return wk.StreamingFit(wk.MonomialDictionary(2, 5), dt=DT, **FIXED).partial_fit(y).model()
+
+
+def _measured_fit(fit: Callable, load: Callable[[], np.ndarray], clock: Callable[[], float]) -> tuple[float, float]:
     """In a fresh process: the seconds of one fit, and its peak memory above the imports and the data."""
-    y = record(source) if isinstance(source, int) else np.load(source, mmap_mode="r")
-    stream = wk.StreamingFit(wk.MonomialDictionary(2, 5), dt=DT, **FIXED)
-    Path("/proc/self/clear_refs").write_text("5")
-    before, start = _megabytes("VmRSS"), time.perf_counter()
-    fixed_fit(y) if isinstance(source, int) else stream.partial_fit(y).model()
-    return time.perf_counter() - start, _megabytes("VmHWM") - before
-
-
-def memory(device: torch.device, _: Path | None) -> None:
-    """Linux only: it reads the peak resident size from /proc."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "record.npy"
-        on_disk = np.lib.format.open_memmap(path, "w+", np.float64, (10**8, 2))
-        for first in range(0, 10**8, 10**7):
-            on_disk[first : first + 10**7] = record(10**7, first)
-        on_disk.flush()
-        print("\n| Fixed fit | Time | Peak memory above data and imports |\n|---|---|---|")
-        for name, source in [("10⁶ samples", 10**6), ("10⁷ samples", 10**7), ("10⁸ samples, streamed from disk", path)]:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                taken, peak = pool.apply(_measured_fit, (source,))
-            print(f"| {name} | {taken:.3g} s | {peak:.0f} MB |", flush=True)
-
-
-PARTS = {part.__name__: part for part in (fixed, weak, default, layer, forecast, memory)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--recordings", type=Path, help="the folder of measured recordings; left out without it")
-    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
-    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(f"torch {torch.__version__} on {arguments.device}, {torch.get_num_threads()} threads\n")
-    print("| Case | Time | Reference | Its time | Reference / ours |\n|---|---|---|---|---|")
-    for name in arguments.only:
-        PARTS[name](arguments.device, arguments.recordings)
+    y = load()
+    Path("/proc/self/clear_refs").write_text("5")
+    before, start = _megabytes("VmRSS"), clock()
+    fit(y)
+    return clock() - start, _megabytes("VmHWM") - before
+
+
+def memory(clock: Callable[[], float], streamed: bool) -> None:
+    """Linux only: it reads the peak resident size from /proc."""
+
+    def measure(name: str, fit: Callable, load: Callable[[], np.ndarray]) -> None:
+        with multiprocessing.get_context("spawn").Pool(1, torch.set_num_threads, [torch.get_num_threads()]) as pool:
+            taken, peak = pool.apply(_measured_fit, (fit, load, clock))
+        print(f"| {name} | {taken:.3g} s | {peak:.0f} MB |", flush=True)
+
+    print("\n| Fit | Time | Peak memory above data and imports |\n|---|---|---|")
+    if streamed:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "record.npy"
+            on_disk = np.lib.format.open_memmap(path, "w+", np.float64, (10**8, 2))
+            for first in range(0, 10**8, 10**7):
+                on_disk[first : first + 10**7] = record(10**7, first)
+            on_disk.flush()
+            measure("Fixed, 10⁸ samples streamed from disk", _streamed_fit, partial(np.load, path, mmap_mode="r"))
+        return
+    kalman = partial(wk.fit, dt=1.0, forecaster="kalman")
+    fits = [
+        ("Fixed", fixed_fit, record),
+        ("Fixed, discrete", _discrete_fit, record),
+        ("`kalman`", kalman, _stepped_record),
+    ]
+    for name, fit, make in fits:
+        for words, samples in [("10⁶", 10**6), ("10⁷", 10**7)]:
+            measure(f"{name}, {words} samples", fit, partial(make, samples))
+
+
+def compared(case: Case, device: torch.device, clock: Callable[[], float]) -> tuple[float, list[str], bool]:
+    """The seconds on the CPU, the cells of the table, and whether ``device`` gives the same result."""
+    ours, expected = timed(case.on(CPU), CPU, clock)
+    cells, agrees = [case.name, f"{ours:.3g} s"], True
+    if device != CPU:
+        taken, found = timed(case.on(device), device, time.perf_counter)
+        difference = float((found.cpu() - expected).abs().amax() / expected.abs().amax())
+        agrees = difference <= case.tolerance
+        cells += [f"{taken:.3g} s", f"{ours / taken:.3g}", f"{difference:.0e}" + ", TOO LARGE" * (not agrees)]
+    return ours, cells, agrees
+
+
+PARTS = {part.__name__: part for part in (fixed, weak, default, layer, starts, forecasts)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add, parts = parser.add_argument, [*PARTS, "memory", "streamed"]
+    add("--device", type=torch.device, default=CPU, help="a device with float64, to compare with the CPU")
+    add("--cpu-time", action="store_true", help="use one thread and count its CPU seconds, as suits a shared machine")
+    add("--recordings", type=Path, help="the folder of measured recordings; left out without it")
+    add("--only", nargs="+", choices=parts, default=parts if Path("/proc/self/clear_refs").exists() else list(PARTS))
+    add("--save", type=Path, help="write the CPU's times to this JSON file")
+    add("--against", type=Path, help="take the times in a file from --save as the references")
+    arguments = parser.parse_args()
+    device, clock = arguments.device, time.process_time if arguments.cpu_time else time.perf_counter
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (AssertionError, RuntimeError, TypeError) as error:
+        parser.error(f"--device {device} cannot hold a float64 tensor here: {error}")
+    if arguments.cpu_time:
+        torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    earlier = json.loads(arguments.against.read_text(encoding="utf-8")) if arguments.against else {}
+    header = ["Case", "CPU", *[str(device), f"CPU / {device}", "Difference"] * (device != CPU)]
+    header += ["Reference", "Its time", "Reference / CPU"]
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    times, differing = {}, []
+    for case in (case for name in arguments.only if name in PARTS for case in PARTS[name](arguments.recordings)):
+        times[case.name], cells, agrees = compared(case, device, clock)
+        differing += [case.name] * (not agrees)
+        reference, theirs = ("earlier", earlier[case.name]) if case.name in earlier else (case.reference, None)
+        if theirs is None and case.theirs is not None:
+            try:
+                theirs = timed(case.theirs, CPU, clock)[0]
+            except ModuleNotFoundError:
+                reference += ", not installed"
+        cells += [reference, *([f"{theirs:.3g} s", f"{theirs / times[case.name]:.3g}"] if theirs else ["", ""])]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        if arguments.save:
+            arguments.save.write_text(json.dumps(times, indent=1), encoding="utf-8")
+    for name in ("memory", "streamed"):
+        if name in arguments.only:
+            memory(clock, name == "streamed")
+    if device != CPU:
+        print(
+            f"\nResults differ: {'; '.join(differing)}."
+            if differing
+            else f"\nAll results on {device} agree with the CPU's."
+        )
+    return int(bool(differing))
