@@ -89,6 +89,17 @@ def answers(model, device):
     return found
 
 
+def predicted(device):
+    """Predictors of both kinds, from the record and from a short start."""
+    y = [0.3]
+    for _ in range(150):
+        y.append(np.sin(4 * y[-1]) * np.exp(-(y[-1] ** 2)) + 0.4 * np.cos(len(y)))
+    model = wk.fit(on(device, noisy(np.array(y), 0.01)), 1.0, horizon=2.0, max_delays=12)
+    assert model.summary["choices"]["predictors"]
+    short = model.forecast_interval(on(device, [13.0, 14.5]), history=on(device, y[:13]))
+    return [model.forecast(on(device, [151.0, 152.5])), *short, model.forecast([9.0], history=on(device, y[:8]))]
+
+
 def fitted(name, device):
     y, keywords = FITS[name]
     model = wk.fit(on(device, y), 0.2, **{key: on(device, x) if key == "u" else x for key, x in keywords.items()})
@@ -191,7 +202,18 @@ def many_matrices(device):
 STOPS = {name: lambda device, name=name: fitted(name, device) for name in FITS}
 STOPS |= {
     stop.__name__: stop
-    for stop in (layer, stream, losses, latent_dynamics, simulation, commands, released_file, ten_bits, many_matrices)
+    for stop in (
+        predicted,
+        layer,
+        stream,
+        losses,
+        latent_dynamics,
+        simulation,
+        commands,
+        released_file,
+        ten_bits,
+        many_matrices,
+    )
 }
 
 

@@ -17,11 +17,11 @@ def score(forecast, measured):
 @pytest.mark.parametrize(
     ("file", "columns", "dt", "rows", "bound", "frequencies"),
     [
-        ("pendulum_single.csv", ["theta", "omega"], 0.01, 800, 0.04, []),
+        ("pendulum_single.csv", ["theta", "omega"], 0.01, 800, 0.03, []),
         ("pendulum_single.csv", ["theta"], 0.01, 800, 0.03, []),
         ("double_beam.csv", ["velocity"], 1 / 5120, 420, 0.01, [122.38, 243.4]),
-        ("tide_mayport.csv", ["Verified (m)"], 0.1, 1240, 0.65, [1 / 12.42]),
-        ("co2_weekly.csv", ["co2"], 7 / 365.25, 520, 0.5, [1.0]),
+        ("tide_mayport.csv", ["Verified (m)"], 0.1, 1240, 0.55, [1 / 12.42]),
+        ("co2_weekly.csv", ["co2"], 7 / 365.25, 520, 0.3, [1.0]),
     ],
 )
 @pytest.mark.slow

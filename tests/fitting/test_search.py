@@ -134,6 +134,7 @@ def test_kernels_follow_a_map_that_no_polynomial_does():
         model.sample_paths([0.5], [1.0])
 
 
+@pytest.mark.slow
 def test_a_saturating_plant_runs_free_and_is_differentiable_in_its_input():
     rng = np.random.default_rng(0)
     u = np.repeat(rng.uniform(-2, 2, 160), 5)

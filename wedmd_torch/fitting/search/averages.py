@@ -1,5 +1,6 @@
 """Averages of a Koopman model and predictors, which are judged like any other model."""
 
+import math
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from itertools import combinations
@@ -16,6 +17,8 @@ from .validation import SHARES
 
 NAME = "an average"
 MOST_PREDICTORS = 3
+# With three times the mean square error of another, a model spoils their average even if their errors are unrelated.
+TOO_WEAK = math.log(3)
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ def with_predictors(race: Race, models: list[Trial], barred: Container[Trial] = 
     leaders = [trial for family in race.families if isinstance(family, Predicting) for trial in family.delegates()]
     leaders = sorted((trial for trial in leaders if trial in alone), key=judge.score)[:MOST_PREDICTORS]
     pools = [[model, *leaders] for model in (race.winner(models), judge.best(models)) if model]
+    least = min(judge.score(trial) for pool in pools for trial in pool)
+    pools = [[trial for trial in pool if judge.score(trial) < least + TOO_WEAK] for pool in pools]
     averages = tried(
         Averaged(some) for pool in pools for n in range(2, len(pool) + 1) for some in combinations(pool, n)
     )
