@@ -176,4 +176,12 @@ def test_a_short_stretch_after_a_gap_is_the_start_and_the_earlier_ones_stand(fir
 
 def test_the_channels_are_preferred_to_delays_where_they_make_a_state():
     model = wk.fit(noisy(orbit(spiral, [1, 0], 20, 0.05)[1], 0.05), dt=0.05)
-    assert (model.delays, len(model.summary["tried"])) == (0, 1)
+    assert (model.delays, model.summary["choices"]["family"]) == (0, "a polynomial drift")
+    assert "modes in delays" not in {row["family"] for row in model.summary["tried"]}
+
+
+def test_a_jagged_season_on_a_trend_is_not_taken_for_noise():
+    steps = np.arange(168)
+    clean = np.exp(steps / 100) + 0.2 * np.random.default_rng(1).normal(size=12)[steps % 12]
+    model = wk.fit(noisy(clean, 0.02)[:144], dt=1)
+    assert np.abs(model.forecast(steps[144:156])[:, 0].numpy() - clean[144:156]).max() < 0.15

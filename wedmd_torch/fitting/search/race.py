@@ -48,9 +48,11 @@ class Race:
         progress("refining the best", 0.7)
         while alive := [family for family in running if self._may_win(family)]:
             self._advance(min(alive, key=lambda family: len(family.trials)), running)
+        if (winner := self.winner(self.judge.trials)) and not self.is_explained_by(winner):
+            self.reopen()
 
     def reopen(self) -> bool:
-        """Go on with the families that were spared by a model which has failed since. False if there was none."""
+        """Go on with the families spared by a model that has since failed or been beaten. False if there is none."""
         explaining = [family for family in self.families if family.explains_all]
         for family in explaining:
             family.borne_out, family.explains_all = None, False

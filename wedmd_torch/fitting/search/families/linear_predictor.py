@@ -28,6 +28,11 @@ class LinearPredictor(Predicting[LinearPlan]):
     def applies(self) -> bool:
         return super().applies() and not self.diagnosis.is_blank
 
+    @property
+    def doubts_the_noise(self) -> bool:
+        """A jagged season passes for noise in any test of neighbouring samples."""
+        return True
+
     def affords(self, plan: LinearPlan) -> bool:
         channels, inputs = self.diagnosis.channels, self.diagnosis.inputs
         size = plan.terms(channels, inputs)
