@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -75,10 +76,11 @@ def test_a_broken_run_resumes_to_the_same_weights(kind, trainer, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("kind", CASES)
-def test_a_killed_command_resumes_to_the_same_weights(kind, tmp_path, monkeypatch):
+def test_a_killed_command_resumes_to_the_same_weights_and_forecasts(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = ["train", *TINY, "system=forced_linear", f"dynamics={kind}", "optimizer=soap", "trainer.max_epochs=8"]
     words += ["dictionary.include_state=false", "dictionary.latent_dim=2", "loss.horizon=0.5"]
+    words += ["dynamics.degree=1"] * (kind == "amplitude")
     last = tmp_path / "parts" / "checkpoints" / "last.ckpt"
     with subprocess.Popen([sys.executable, "-m", "wedmd_torch", *words, "output_dir=parts"]) as process:
         while not last.exists() and process.poll() is None:
@@ -89,3 +91,8 @@ def test_a_killed_command_resumes_to_the_same_weights(kind, tmp_path, monkeypatc
     parts, whole = (torch.load(f"{name}/checkpoints/last.ckpt")["state_dict"] for name in ("parts", "whole"))
     torch.testing.assert_close(parts, whole, rtol=0, atol=0)
     assert wk.load("parts/model.safetensors").forecaster == kind
+    run = systems.simulate(systems.ForcedLinear(), 1, dt=0.05, duration=2)
+    table = torch.cat([run.times[:, None], run.values.view(-1, 2), run.inputs.view(-1, 1)], 1).numpy()
+    np.savetxt("past.csv", table[:30], delimiter=",", header="time,x1,x2,u1", comments="")
+    np.savetxt("u.csv", table[30:, [0, 3]], delimiter=",", header="time,u1", comments="")
+    assert main(["forecast", "parts/model.safetensors", "--history", "past.csv", "--future", "u.csv"]) == 0

@@ -15,12 +15,16 @@ from ...estimation.diffusion import Diffusion
 from ...estimation.lift import Lift, Signals
 from ...weak.windows import Windows
 from ..base import Forecaster, Request
+from ..dynamics import StepControl
 from ..engine import Engine
 from ..fitted import Fitted, Settings
 from ..flow import Flow, StateTracker
 from ..forcing import Forcing
 from ..realisation import Realisation
-from .motion import Motion, Shapes
+from .motion import BOUND, Motion, Shapes
+
+# The steps that an integration may take for each radian of the motion.
+EFFORT = 200.0
 
 # What the final fit adds to the tensors of a motion.
 SOLVED: Shapes = {
@@ -80,6 +84,13 @@ class LatentTracker(StateTracker):
     @property
     def tracks_channels(self) -> bool:
         return False
+
+    def forecast(
+        self, x: Tensor, start: float, leads: Tensor, forcing: Forcing | None, control: StepControl | None = None
+    ) -> Tensor:
+        # Far from the data a motion may be very stiff, and means nothing. It is not followed there for long.
+        tolerance = min(1e-5, max(2e-7, 2e-3 * self._relative_noise))
+        return super().forecast(x, start, leads, forcing, control or StepControl(tolerance, BOUND, EFFORT))
 
     def decode(self, x: Tensor, w: Tensor | None) -> Tensor:
         if (decode := self.lift.decoder) is not None:
