@@ -26,7 +26,7 @@ def in_words(model: wk.KoopmanModel) -> str:
     choices = model.summary["choices"]
     words = [choices.get("family"), model.forecaster, f"{len(model.generator)} terms"]
     words += [f"{model.delays} delays" if model.delays else None]
-    words += ["autoregression" if choices.get("autoregression_share") else None]
+    words += ["predictors" if choices.get("predictors") or choices.get("autoregression_share") else None]
     return ", ".join(dict.fromkeys(str(word) for word in words if word))
 
 
