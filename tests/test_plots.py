@@ -132,7 +132,7 @@ def test_the_report_draws_samples_of_any_form(kind, tmp_path):
         model = wk.fit(y.reshape(-1, *shape), dt=0.05, sample_shape=shape, delays=0, support=1.0, forecaster="linear")
     figure = wk.plots.report(model)
     save_figure(figure, tmp_path / "report.png")
-    later, values = lines(figure.axes[0])["forecast"].T
+    later, values = next(lines(axes)["forecast"] for axes in figure.axes if "forecast" in lines(axes)).T
     truth = np.exp(-1j * (2 * later[:, None] - places) - 0.05 * later[:, None])
     assert np.abs(np.c_[truth.real, truth.imag] - values[:, None]).max(0).min() < 1e-3
     mode = wk.plots.modes(model).axes[0]

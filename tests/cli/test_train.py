@@ -159,7 +159,7 @@ def test_a_folder_in_use_is_left_alone(finished, capsys):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("stop", ["SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.slow)])
 def test_a_stopped_run_fails_and_resumes_to_the_weights_of_an_unbroken_one(stop, unbroken, tmp_path):
     first = tmp_path / "first"
     with subprocess.Popen([sys.executable, "-m", "wedmd_torch", "train", *STOPPABLE, "output_dir=first"]) as process:
@@ -250,6 +250,7 @@ def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
     assert [type(model.dictionary) for model in models] == [wk.EncoderDictionary, wk.MonomialDictionary]
 
 
+@pytest.mark.slow
 def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_files(tmp_path, monkeypatch, request):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)

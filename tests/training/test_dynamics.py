@@ -1,6 +1,7 @@
 """Latent dynamics beyond one matrix."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -154,7 +155,9 @@ def test_a_state_from_a_window_of_samples_and_inputs_survives_every_copy(kind, f
     for other in (KoopmanModule.load_from_checkpoint(tmp_path / "run.ckpt"), copy.deepcopy(module)):
         torch.testing.assert_close(other(batch), forecast)
     module.prepare(TrajectoryDataModule(y[:4], 0.05, u=2 * u[:4], delays=4), "64-true")  # Its scales are not taken.
-    module.to_model(data).save(tmp_path / "model")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The trained model")  # Four steps of training make no good one.
+        module.to_model(data, baseline=False).save(tmp_path / "model")
     found = wk.load(tmp_path / "model").simulate(y[:6, :5], run.times[:20], u=u[:6, 4:24], history_u=u[:6, :4])
     assert relative(found, forecast[:, :20, -1:]) < 1e-3
 
