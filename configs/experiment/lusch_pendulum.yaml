@@ -30,4 +30,4 @@ loss:
 optimizer:
   learning_rate: 0.02
 trainer:
-  max_epochs: 30
+  max_epochs: 60

@@ -78,8 +78,7 @@ class Outcome:
         """
         race, first = self.race, None
         while models:
-            model = next((each for each in winner.members if each in models), None) or race.winner(models)
-            assert model is not None
+            model = next((each for each in winner.members if each in models), None) or self._for_the_spectrum(models)
             fit = self._whole(model)
             if model in race.judge.exact:
                 return model, winner, fit
@@ -99,6 +98,23 @@ class Outcome:
             "Every model that the fixed choices allow diverges on this record. Leave more of them open."
         )
         return first
+
+    def _for_the_spectrum(self, models: list[Trial]) -> Trial:
+        """The Koopman model beside predictors that make the whole forecast.
+
+        Of modes in delays that forecast alike, those of the longest window are best told apart.
+        """
+        judge, model = self.race.judge, self.race.winner(models)
+        assert model is not None
+        spans = {
+            each: each.entry.lift.span
+            for each in models
+            if isinstance(each.entry, Candidate) and each.entry.settings.forecaster.selects_modes
+            if each.family == model.family and judge.is_tied(each, model)
+        }
+        return (
+            max(spans, key=lambda each: (spans[each], each is model, -judge.score(each))) if model in spans else model
+        )
 
     def _whole(self, model: Trial) -> Fit:
         diagnosis = self.race.diagnosis
