@@ -102,6 +102,7 @@ def test_the_tasks_of_srun_train_one_model_into_one_new_folder(alone, tmp_path):
     assert_same_weights(folder, alone[1])
 
 
+@pytest.mark.slow
 def test_what_stops_one_task_stops_all_and_spares_the_folder(alone, tmp_path):
     shutil.copytree(alone[0], "run")
     statuses, printed = srun(TRAIN, tmp_path / "second")

@@ -47,6 +47,7 @@ def test_a_run_that_fails_in_another_process_fails_the_sweep(launcher, tmp_path,
     assert [path.name for path in tmp_path.glob("*.csv")] == ["simulation-1.csv"]
 
 
+@pytest.mark.slow
 def test_joblib_trains_a_sweep_into_one_new_folder(tmp_path):
     assert main(["train", "--multirun", *JOBLIB, *FIXED, "seed=3,4"]) == 0
     assert [path.relative_to(tmp_path).as_posix() for path in tmp_path.glob("*/*")] == ["runs/train"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("kind", ["cuda", pytest.param("mps", marks=pytest.mark.slow)])
 def test_every_public_path_gives_the_cpus_results_on_a_second_device(kind, tmp_path):
     """In a process of its own, because the stand-in changes torch for good."""
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
