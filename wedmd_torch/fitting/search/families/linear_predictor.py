@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import cast
 
+from ...candidate import Candidate
 from ...diagnosis.ambient import is_steady
 from ...prediction.linear import LinearPlan
 from ..trials import Trial
@@ -30,8 +31,9 @@ class LinearPredictor(Predicting[LinearPlan]):
 
     @property
     def doubts_the_noise(self) -> bool:
-        """A jagged season passes for noise in any test of neighbouring samples."""
-        return True
+        """A jagged season passes for noise in any test of neighbouring samples. A clean drift claims no noise."""
+        entries = (trial.entry for trial in self.judge.models)
+        return not any(isinstance(each, Candidate) and each.start is not None and not each.refined for each in entries)
 
     def affords(self, plan: LinearPlan) -> bool:
         channels, inputs = self.diagnosis.channels, self.diagnosis.inputs
