@@ -1,6 +1,8 @@
 """Every public path on the stand-in device, beside the same on the CPU: ``python -m tests.devices.tour KIND``."""
 
+import contextlib
 import sys
+import tempfile
 import traceback
 import warnings
 from pathlib import Path
@@ -172,11 +174,13 @@ def simulation(device):
 
 
 def commands(device):
-    np.savetxt("record.csv", np.c_[T, Y], delimiter=",", header="time,x,v", comments="")
-    common = ["--horizon", "1", "--overwrite", "--device", str(device), "--out"]
-    assert main(["fit", "record.csv", "--order", "1", "--support", "2.4", "--forecaster", "flow", *common, "fit"]) == 0
-    assert main(["forecast", "fit", "--history", "record.csv", *common, "ahead"]) == 0
-    return [on(device, np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1))]
+    common = ["--horizon", "1", "--device", str(device), "--out"]
+    fixed = ["--order", "1", "--support", "2.4", "--forecaster", "flow"]
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        np.savetxt("record.csv", np.c_[T, Y], delimiter=",", header="time,x,v", comments="")
+        assert main(["fit", "record.csv", *fixed, *common, "fit"]) == 0
+        assert main(["forecast", "fit", "--history", "record.csv", *common, "ahead"]) == 0
+        return [on(device, np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1))]
 
 
 def ten_bits(device):
