@@ -59,8 +59,7 @@ def leading_modes(table: list[dict[str, Any]]) -> str:
 
 def distinct_modes(table: Sequence[Row]) -> list[Row]:
     """The rows of ``table`` in their order, less the constant and the second of each conjugate pair."""
-    sizes = [math.hypot(row["real"], row["imag"]) for row in table]
-    return [row for row, size in zip(table, sizes, strict=True) if row["imag"] >= 0 and size > 1e-9 * max(sizes)]
+    return [row for row in table if row["imag"] >= 0 and not row["constant"]]
 
 
 def standing(row: Row) -> str:

@@ -15,8 +15,8 @@ from ..spectra.attractors import Attractor
 from ..spectra.bounds import Bounds
 from ..spectra.principal import ACCURACY, attractor_of
 from ..spectra.samples import WeakSamples
-from ..spectra.spectrum import mode_errors
-from ..spectra.trust import Evidence, is_constant, resolved, too_fast
+from ..spectra.spectrum import is_zero, mode_errors
+from ..spectra.trust import Evidence, resolved, too_fast
 
 # An eigenvalue of the generator that is relatively so near to a principal one stands for it.
 NEAR = 0.1
@@ -37,7 +37,7 @@ class ModeReport:
     @property
     def decay_times(self) -> Tensor:
         rates = -self.fitted.spectrum.eigenvalues.real
-        return torch.where(rates * self.fitted.record.dt > 1e-12, rates.reciprocal(), torch.inf)
+        return torch.where((rates > 0) & ~is_zero(rates, self.fitted.record.dt), rates.reciprocal(), torch.inf)
 
     @property
     def damping_ratios(self) -> Tensor:
@@ -152,6 +152,7 @@ class ModeReport:
             "principal": self.principal,
             "too_fast": self.too_fast,
             "index": torch.arange(len(eigenvalues), device=eigenvalues.device),
+            "constant": self._constant,
         }
         rows = zip(*(column[self._order].tolist() for column in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in rows]
@@ -170,7 +171,7 @@ class ModeReport:
 
     @property
     def _constant(self) -> Tensor:
-        return is_constant(self.fitted.spectrum.eigenvalues, self.fitted.record.dt)
+        return is_zero(self.fitted.spectrum.eigenvalues, self.fitted.record.dt)
 
     @cached_property
     def _attractor(self) -> Attractor | None:

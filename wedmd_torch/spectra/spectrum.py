@@ -13,6 +13,14 @@ from ..estimation.lift import Lift
 from ..estimation.operator import Operator
 from ..weak import Windows
 
+# Per sample. A slower rate is rounding error.
+ZERO_RATE = 1e-10
+
+
+def is_zero(rates: Tensor, dt: float) -> Tensor:
+    """Which real or complex ``rates``, per unit time, are zero but for rounding, as that of a constant is."""
+    return rates.abs() * dt < ZERO_RATE
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -84,14 +92,15 @@ def mode_errors(spectrum: Spectrum, operator: Operator, lift: Lift, record: Reco
             values = torch.complex(lifted @ weights.real, lifted @ weights.imag)
             first = values[0] if first is None else first
             times = record.dt * torch.arange(done, done + len(z), dtype=z.dtype, device=z.device)
-            missed += _power(values - first * torch.exp(times[:, None] * spectrum.eigenvalues))
-            total += _power(values)
+            missed += power_of(values - first * torch.exp(times[:, None] * spectrum.eigenvalues)).sum(0)
+            total += power_of(values).sum(0)
             done += len(z)
     return (missed / total).sqrt().nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
-def _power(values: Tensor) -> Tensor:
-    return (values.real.square() + values.imag.square()).sum(0)
+def power_of(values: Tensor) -> Tensor:
+    """|z|² of complex ``values``, without the root that ``abs`` takes."""
+    return values.real.square() + values.imag.square()
 
 
 def spectral_distance(noisy: Iterable[Any], clean: Iterable[Any]) -> float:

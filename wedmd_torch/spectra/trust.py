@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ..estimation.regression import STRONG_INSTRUMENT
 from .bounds import Bounds
+from .spectrum import power_of
 
 SIGNIFICANCE = 1e-3
 ERRORS = 2.0
@@ -31,11 +32,6 @@ FASTEST = 2 * math.pi / 3
 FEW_WINDOWS = 20
 MOST_SUMS = 2048
 MOST_ROWS = 1 << 14
-
-
-def is_constant(eigenvalues: Tensor, dt: float) -> Tensor:
-    """Which eigenvalues are zero but for rounding."""
-    return eigenvalues.abs() * dt < 1e-10
 
 
 def too_fast(eigenvalues: Tensor, dt: float) -> Tensor:
@@ -93,12 +89,12 @@ class Evidence:
             rows, skip = self._rows(self._gap + lag)
             now, later = g[rows], g[rows + self._gap + lag]
             product = (now.conj() * later).sum(0)
-            left = later - now * product / _power(now).sum(0).clamp_min(1e-300)
+            left = later - now * product / power_of(now).sum(0).clamp_min(1e-300)
             overlap = max(1.0, self._overlap / skip)
-            variance = (_power(now) * _power(left)).sum(0) * overlap
+            variance = (power_of(now) * power_of(left)).sum(0) * overlap
             critical = stdtrit(max(1.0, len(rows) / overlap - 1), 1 - SIGNIFICANCE / 2)
             within = (lag == 0) | (self._lives(lag) <= 0.5)
-            present = torch.where(within, _power(product) > critical**2 * variance, present)
+            present = torch.where(within, power_of(product) > critical**2 * variance, present)
         lasting = self._eigenvalues.real.abs().clamp_min(1 / self._duration)
         return present | self._rings_down | self._stands_out | (self.bounds.of_modes < CORRELATION_TOLERANCE * lasting)
 
@@ -117,16 +113,16 @@ class Evidence:
             base = (now.conj() * start).sum(0)
             excess = (now.conj() * surprise).sum(0) / base
             # Process noise, where the mode's own damping leaves room for it, is shared by all overlapping lags.
-            room = (1 - _power(claimed)).clamp_min(0) * self._is_noise_driven
-            scatter = _power(surprise - start * excess) * overlap + _power(start) * room * lag / skip
-            error = ((_power(now) * scatter).sum(0) / _power(base)).sqrt()
+            room = (1 - power_of(claimed)).clamp_min(0) * self._is_noise_driven
+            scatter = power_of(surprise - start * excess) * overlap + power_of(start) * room * lag / skip
+            error = ((power_of(now) * scatter).sum(0) / power_of(base)).sqrt()
             # Without process noise the residual judges the frequency, whose least error would add up to whole turns.
             turning = self._is_noise_driven & (self._lives(self._longest // 2) > 1)
             miss = torch.where(turning, excess.abs(), ((claimed + excess).abs() - claimed.abs()).abs())
             allowed = CORRELATION_TOLERANCE * claimed.abs().clamp_min(1) + ERRORS * error
             # An instrument that predicts nothing, as of a mode that is gone by then, can refute nothing either.
-            left = start - now * base / _power(now).sum(0).clamp_min(1e-300)
-            strong = _power(base) > STRONG_INSTRUMENT * (_power(now) * _power(left)).sum(0) * overlap
+            left = start - now * base / power_of(now).sum(0).clamp_min(1e-300)
+            strong = power_of(base) > STRONG_INSTRUMENT * (power_of(now) * power_of(left)).sum(0) * overlap
             keeps &= ~((miss > allowed) & strong & (self._lives(lag) < math.sqrt(2)))
         return keeps
 
@@ -150,7 +146,7 @@ class Evidence:
     @property
     def _stands_out(self) -> Tensor:
         """Whether φ fits and is far above its noise, where inputs or a short record keep it from predicting itself."""
-        whole, noise = _power(self.bounds.modes.G).sum(1)
+        whole, noise = power_of(self.bounds.modes.G).sum(1)
         freedom = max(1.0, len(self.bounds.samples.segment) / self._overlap)
         fits = self.bounds.of_modes < 2 * RATE_TOLERANCE * self._eigenvalues.abs()
         clear = whole > fdtri(2 * freedom, 2 * freedom, 1 - SIGNIFICANCE**2) * noise
@@ -159,7 +155,7 @@ class Evidence:
     @property
     def _rings_down(self) -> Tensor:
         """Whether a fading φ starts far above its later level. It may be gone before it can predict itself."""
-        starts, ends = _power(self.bounds.modes.starts), _power(self.bounds.modes.ends)
+        starts, ends = power_of(self.bounds.modes.starts), power_of(self.bounds.modes.ends)
         critical = fdtri(len(starts), max(1.0, len(ends) / self.span), 1 - SIGNIFICANCE**2)
         return (starts.mean(0) > critical * ends.mean(0)) & (self._eigenvalues.real < 0)
 
@@ -168,7 +164,7 @@ class Evidence:
         """Whether process noise may be what the residual holds: its own past then predicts little of it."""
         residual, rows = self.bounds.residual_rows, self._rows(self._gap + 1)[0]
         echo = (residual[rows].conj() * residual[rows + self._gap + 1]).sum(0).abs()
-        return (2 * echo < _power(residual[rows]).sum(0)) & (self.allows_process_noise or self.driven)
+        return (2 * echo < power_of(residual[rows]).sum(0)) & (self.allows_process_noise or self.driven)
 
     def _surprises(self) -> Iterator[tuple[int, Tensor, Tensor]]:
         """For each lag: exp(λτ), and by how much φ that much later differs from what λ and the inputs predict."""
@@ -233,7 +229,3 @@ class Evidence:
     @property
     def _lags(self) -> list[int]:
         return [1 << power for power in range((2 * (self._longest - self._gap) // 3).bit_length())]
-
-
-def _power(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()

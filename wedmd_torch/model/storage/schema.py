@@ -20,6 +20,7 @@ from ...weak.coupling import COUPLINGS
 from ...weak.windows import FORMS, HOLDS, MIN_HALF_WIDTH
 
 VERSION = 2
+MOST_PREDICTORS = 3
 Stored = dict[str, Any]
 
 
@@ -92,7 +93,7 @@ _STEP = Field("a finite number above 0", lambda value: _is_number(value) and 0 <
 _FRACTION = Field("between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
 _SHARE = Field("from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 
-PREDICTORS = tuple(f"fitted.predictors.{number}" for number in range(3))
+PREDICTORS = tuple(f"fitted.predictors.{number}" for number in range(MOST_PREDICTORS))
 PREDICTOR: dict[str, Field | Array] = {
     "block": _whole(1),
     "lags": _whole(1),
@@ -182,6 +183,7 @@ SCHEMA: dict[str, Field | Array] = {
 # These are there whole, or not at all.
 OPTIONAL_PARTS = ("fitted.input_channels", "fitted.error_profile", *PREDICTORS)
 OWN_TENSORS = "fitted.stored"
+_NEVER_EMPTY = ("d", "c", "n", "N", "r", "segments", "samples", "inputs", "bins", "draws")
 
 
 def check(stored: Stored) -> dict[str, int]:
@@ -295,6 +297,3 @@ def _relations(stored: Stored, sizes: Mapping[str, int]) -> dict[str, bool]:
         "the windows must have the step of the record": math.isclose(get("windows.dt"), get("record.dt")),
         "the forecaster must be able to follow the inputs": m == 0 or forecaster.takes_inputs,
     }
-
-
-_NEVER_EMPTY = ("d", "c", "n", "N", "r", "segments", "samples", "inputs", "bins", "draws")
