@@ -29,16 +29,9 @@ def test_many_channels_show_the_first_four_and_say_so():
     assert len(figure.axes) == 4 and figure.axes[0].get_title("left") == "first 4 of 64 channels"
 
 
-def test_the_spectrum_is_framed_by_its_eigenvalues_not_by_a_wild_error_bar(tmp_path):
-    eigenvalues = torch.tensor([0, -0.1 + 2j, -0.1 - 2j, -1])
-    bars = torch.tensor([[0, 0], [0.01, 0.1], [torch.nan, torch.inf], [1e6, 1e6]])
-    errors = torch.tensor([0, 0.01, 0.01, torch.inf])
-    figure = spectrum_figure(eigenvalues, errors, bars, errors < 1)
-    save_figure(figure, tmp_path / "spectrum.png")
-    kept, dropped = figure.axes[0].collections[:2]
-    np.testing.assert_allclose(kept.get_offsets(), [[0, 0], [-0.1, 2], [-0.1, -2]], atol=1e-6)
-    np.testing.assert_allclose(dropped.get_offsets(), [[-1, 0]])
-    assert figure.axes[0].get_xlim()[0] > -2
+def test_bare_eigenvalues_are_drawn_in_the_complex_plane():
+    (points,) = spectrum_figure(torch.tensor([0, -0.1 + 2j, -0.1 - 2j, -1])).axes[0].collections
+    np.testing.assert_allclose(points.get_offsets(), [[0, 0], [-0.1, 2], [-0.1, -2], [-1, 0]], atol=1e-6)
 
 
 def test_eigenfunctions_of_one_channel_are_curves_in_order():

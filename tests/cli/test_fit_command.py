@@ -146,6 +146,49 @@ def test_a_model_fitted_in_python_is_forecast_by_the_command(wedmd):
     np.testing.assert_allclose(pd.read_csv("next/forecast.csv").iloc[:, 1:3], spiral(20 + TIMES[:20]), atol=5e-3)
 
 
+def wave(times):
+    return np.sin(0.3 * np.arange(8)[:, None] + 0.2 * np.arange(9) - 0.5 * times[:, None, None])
+
+
+@pytest.fixture
+def drawn(monkeypatch, no_pictures):
+    figures = {}
+    monkeypatch.setattr(
+        outputs, "save_figure", lambda figure, path: (figures.update({path.name: figure}), path.touch())
+    )
+    return figures
+
+
+def test_a_film_is_fitted_drawn_and_continued_in_its_shape(wedmd, drawn):
+    np.save("film.npy", wave(TIMES[::2]))
+    wedmd(
+        "fit", "film.npy", "--dt", "0.1", "--sample-shape", "8,9", "--holdout", "0.1", "--delays", "0", "--out", "run"
+    )
+    np.testing.assert_allclose(wk.load("run/model.safetensors").forecast([19.0])[0], wave(np.r_[19.0]), atol=1e-3)
+    wedmd("forecast", "run", "--history", "film.npy", "--horizon", "2", "--out", "ahead")
+    table = np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table[:, 1:73].reshape(-1, 8, 9), wave(table[:, 0]), atol=1e-3)
+    last = [axes.images[0].get_array() for axes in drawn["forecast.png"].axes if axes.images][-1]
+    np.testing.assert_allclose(last, wave(table[:, 0])[-1], atol=1e-3)
+    assert any(axes.images for axes in drawn["report.png"].axes)
+
+
+def test_a_film_that_is_read_as_trajectories_is_doubted(wedmd):
+    np.save("film.npy", wave(TIMES[:40]))
+    assert "give --sample-shape 8,9" in wedmd("fit", "film.npy", *FIXED, "--support", "4")
+
+
+def test_a_forecast_is_drawn_in_the_channels_with_signal_and_is_empty_in_one_never_measured(wedmd, drawn):
+    y = np.c_[np.random.default_rng(0).normal(size=(400, 4)), spiral(TIMES), np.full(400, np.nan)]
+    fixed = {"dictionary": wk.MonomialDictionary(7, 1, True), "support": 2.0, "forecaster": "linear"}
+    wk.fit(y, 0.05, names=list("abcdxvn"), estimator="least_squares", **fixed).save("model.safetensors")
+    wedmd("forecast", "model.safetensors", "--horizon", "1", "--out", "ahead")
+    panels = {axes.get_ylabel(): axes for axes in drawn["forecast.png"].axes}
+    np.testing.assert_allclose(panels["v"].lines[0].get_ydata(), y[-200:, 5], atol=1e-9)
+    table = pd.read_csv("ahead/forecast.csv")
+    assert table["n"].isna().all() and table["x"].notna().all()
+
+
 def test_each_of_several_files_gets_its_own_forecast(wedmd):
     write_spiral("short.csv", TIMES[:250])
     wedmd("fit", "spiral.csv", "short.csv", *QUICK, "--horizon", "1", "--out", "run")

@@ -167,12 +167,13 @@ def netcdf3(**clock):
 
 
 @pytest.mark.parametrize("save", [netcdf3, netcdf4])
-def test_netcdf_is_unpacked_dated_and_flattened(read, save):
+def test_netcdf_is_unpacked_and_dated_and_keeps_the_shape_of_a_field(read, save):
     recording = read(save(units="hours since 1600-1-1 00:00:0.0"))
     assert recording.clock.labels(recording.times[0][:2]) == ["1600-01-01 00:00:00", "1600-01-01 06:00:00"]
     expected = np.where(PACKED == -32767, np.nan, 280 + PACKED / 1000).reshape(40, 4)
     np.testing.assert_allclose(recording.values[0], expected, atol=1e-6)
     assert recording.units == dict.fromkeys(["sst1", "sst2", "sst3", "sst4"], "K")
+    assert recording.sample_shape == (2, 2)
 
 
 def test_a_variable_that_ends_early_on_an_unlimited_axis_is_empty_from_there(read):

@@ -16,6 +16,7 @@ from wedmd_torch.cli import future, holdout, outputs, terminal
 from wedmd_torch.cli.future import Stretch
 from wedmd_torch.cli.holdout import Split
 from wedmd_torch.data.checks import double_device
+from wedmd_torch.data.sample_form import looks_like_frames
 from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.table import printable, shortened
 from wedmd_torch.model.model import KoopmanModel
@@ -44,6 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
     horizon = None if arguments.horizon is None else clock.duration(arguments.horizon, "--horizon")
 
     with terminal.collected_warnings() as doubts:
+        if not (recording.sample_shape or arguments.sample_shape):
+            _doubt_frames(recording)
         parts = _split(recording, arguments.holdout)
         keywords = _model_keywords(arguments, clock, len(recording.names)) | {"horizon": horizon}
         step = float(np.median(np.concatenate([np.diff(part.fitted.times) for part in parts])))
@@ -95,10 +98,12 @@ def _fit(
     recording: Recording, parts: list[Split], device: torch.device, keywords: dict[str, Any]
 ) -> tuple[KoopmanModel, list[Split]]:
     """Fit, and fit again without any trajectory that is too short for the model to start from."""
+    shape = recording.sample_shape or (len(recording.names),)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wk.FitWarning)  # Those of the final model are in its summary.
         model = wk.fit(
-            [torch.as_tensor(part.fitted.values, device=double_device(device)) for part in parts],
+            [torch.as_tensor(part.fitted.values, device=double_device(device)).unflatten(1, shape) for part in parts],
+            sample_shape=shape,
             t=[part.fitted.times for part in parts],
             u=[part.fitted.inputs for part in parts] if recording.input_names else None,
             names=recording.names,
@@ -117,6 +122,17 @@ def _fit(
 
 def _warn(message: str) -> None:
     warnings.warn(message, wk.FitWarning, stacklevel=2)
+
+
+def _doubt_frames(recording: Recording) -> None:
+    """Warn if an array of three axes, which was read as trajectories, looks like a film."""
+    runs = recording.values
+    if len({run.shape for run in runs}) == 1 and looks_like_frames(torch.tensor(np.stack([r[:64] for r in runs[:64]]))):
+        rows, columns = runs[0].shape
+        _warn(
+            f"The data were read as {len(runs):,} trajectories of {rows} samples, but look like frames. "
+            f"If they are, give --sample-shape {rows},{columns}; if not, --sample-shape {columns} ends this warning."
+        )
 
 
 def _split(recording: Recording, share: float | None) -> list[Split]:
@@ -212,7 +228,7 @@ def _denoised(model: KoopmanModel, times: np.ndarray) -> Series:
     asked = [inside, *(np.array([last]) for _, last in model.spans[1:])]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wk.FitWarning)  # The picture shows it.
-        return Series(inside, outputs.as_array(model.forecast(asked)[0]))
+        return Series(inside, outputs.as_array(model._in_channels().forecast(asked)[0]))
 
 
 def _print_model(model: KoopmanModel, clock: Clock) -> None:

@@ -17,6 +17,7 @@ from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.table import counted, fold, shortened
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
+from wedmd_torch.plots.records import Kept
 
 # What settled the fitted file, and may be needed again for a file from the same source.
 _REMEMBERED = (
@@ -41,14 +42,13 @@ def run(arguments: argparse.Namespace) -> None:
     name = path.resolve().parent.name if path.name == outputs.MODEL_FILE else path.stem
     folder = outputs.choose_folder(arguments.out, f"{name}-forecast", outputs.FORECAST_FILES, arguments.overwrite)
     outputs.protect([*(arguments.history or []), arguments.future], folder, outputs.FORECAST_FILES)
-    model = wk.load(path, device=double_device(future.checked_device(arguments.device)))._in_channels()
+    model = wk.load(path, device=double_device(future.checked_device(arguments.device)))
     clock, choices = outputs.clock_of(model), future.reader_choices(arguments)
     if choices and not (arguments.history or arguments.future):
         raise ValueError(f"--{next(iter(choices)).replace('_', '-')} needs --history.")
 
     with terminal.collected_warnings():
         history: dict[str, Any] = {}
-        shown = None
         if arguments.history:
             recording = _read_history(arguments.history, model, clock, choices)
             terminal.section(f"Read {shortened(arguments.history, 3)}", recording.describe())
@@ -61,6 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
             shown = Series(past[0].times, past[0].values)
         else:
             ends = [last for _, last in model.spans]
+            kept = Kept.of(model, model._fitted.record.trajectories()[0])
+            shown = Series(kept.times, kept.values)
             labels = model.metadata.get("labels", [])
             labels = labels if len(labels) == len(ends) else [str(n) for n in range(1, len(ends) + 1)]
             later = [Stretch.at(np.empty(0), len(model.input_names))] * len(ends)
@@ -70,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
             forecasts = future.forecast_stretches(model, ahead, arguments.level, **history)
         for doubt in model.summary["warnings"]:
             warnings.warn(f"When the model was fitted: {doubt}", wk.FitWarning, stacklevel=1)
-        outputs.write_forecast(folder, model.names, clock, shown, dict(zip(labels, forecasts, strict=True)))
+        outputs.write_forecast(folder, model, clock, shown, dict(zip(labels, forecasts, strict=True)))
         first, last = clock.labels(ahead[0].times[[0, -1]])
         others = f", and {len(ahead) - 1:,} more trajectories" * (len(ahead) > 1)
         rows = counted(len(ahead[0]), "row")

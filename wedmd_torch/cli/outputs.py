@@ -21,7 +21,8 @@ from wedmd_torch.files import Clock
 from wedmd_torch.files.clock import SECONDS
 from wedmd_torch.files.table import fold
 from wedmd_torch.model.model import KoopmanModel
-from wedmd_torch.plots import Series, forecast_figure, report_figure, save_figure
+from wedmd_torch.plots import Series, report_figure, save_figure
+from wedmd_torch.plots.overview import continuation_figure
 
 MODEL_FILE = "model.safetensors"
 RUN_FILES = (MODEL_FILE, "modes.csv", "metrics.json", "report.png", "forecast.csv")
@@ -124,15 +125,15 @@ def write_run(
 
 
 def write_forecast(
-    folder: Path, names: Sequence[str], clock: Clock, history: Series | None, forecasts: Mapping[str, Series]
+    folder: Path, model: KoopmanModel, clock: Clock, history: Series, forecasts: Mapping[str, Series]
 ) -> None:
-    """Leave ``forecast.csv``, and ``forecast.png`` with the first forecast after its history."""
+    """Leave ``forecast.csv``, and ``forecast.png`` with the first forecast after its ``history``."""
     ahead = next(iter(forecasts.values()))
-    stamped = _stamper(clock, ahead if history is None else history, ahead)
-    first, measured = stamped(ahead), None if history is None else stamped(history)
+    stamped = _stamper(clock, history, ahead)
+    figure = continuation_figure(model, stamped(history), stamped(ahead), clock.label)
     with _staged(folder) as stage:
-        _write_forecasts(stage / "forecast.csv", forecasts, names, clock)
-        save_figure(forecast_figure(measured, first, names, clock.label), stage / "forecast.png")
+        _write_forecasts(stage / "forecast.csv", forecasts, model.names, clock)
+        save_figure(figure, stage / "forecast.png")
 
 
 def as_array(values: Any) -> np.ndarray:

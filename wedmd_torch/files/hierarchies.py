@@ -147,8 +147,12 @@ def _series(variables: dict[str, Variable]) -> dict[str, Any]:
                 empty, np.nan, array.astype(float) * about.get("scale_factor", 1) + about.get("add_offset", 0)
             )
         if time in names and array.ndim > 1:
-            array = np.moveaxis(array, names.index(str(time)), 0).reshape(array.shape[names.index(str(time))], -1)
-            array = array[:, 0] if array.shape[1] == 1 else array
+            array = np.moveaxis(array, names.index(str(time)), 0)
+            shape = [size for size in array.shape[1:] if size > 1]
+            # A field keeps its shape where the times show which axis is theirs.
+            is_named = time in ("time", "t") or "time" not in variables
+            is_plain = is_named and time in variables and len(variables[time][0]) not in shape
+            array = array.reshape(len(array), *(shape if is_plain or not shape else [-1]))
         if time in names and time in variables and array.dtype.kind in "iuf":
             # Along an unlimited axis, a variable ends where it was last written.
             lacking = len(variables[time][0]) - len(array)

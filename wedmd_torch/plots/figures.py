@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from .canvas import MODEL, array, eigenvalue_label, figure_of, panels
@@ -17,50 +16,34 @@ MAX_EIGENFUNCTIONS = 6
 
 
 def forecast_figure(
-    measured: Series | None, forecast: Series, names: Sequence[str] | None = None, time_label: str = "time"
+    measured: Series | None,
+    forecast: Series,
+    names: Sequence[str] | None = None,
+    time_label: str = "time",
+    channels: Sequence[int] | None = None,
 ) -> Figure:
-    """Draw the data and a forecast, one panel for each of the first four channels."""
+    """Draw the data and a forecast, one panel for each of ``channels``: by default the first four."""
     timelines = Timelines(measured, None, forecast, names, time_label)
-    count = min(timelines.width, MAX_CHANNELS)
-    column = panels(None, count, size=(11, 1 + 2 * count))
-    timelines.draw(column, range(count))
+    channels = range(min(timelines.width, MAX_CHANNELS)) if channels is None else channels
+    column = panels(None, len(channels), size=(11, 1 + 2 * len(channels)))
+    timelines.draw(column, channels)
     return figure_of(column[0])
 
 
 def frames_figure(measured: Series | None, forecast: Series, shape: Sequence[int]) -> Figure:
-    """Draw the data and a forecast as images of that ``shape``, at a few times of the forecast."""
+    """Draw the data and a forecast as images of that ``shape``, at a few times up to the end of the forecast."""
     grid = panels(None, 2, FRAMES, SIZE)
     draw_film(grid, Timelines(measured, None, forecast), tuple(shape))
     return figure_of(grid[0])
 
 
-def spectrum_figure(eigenvalues: Any, mode_errors: Any = None, standard_errors: Any = None, kept: Any = None) -> Figure:
-    """Draw complex ``(modes,)`` eigenvalues, coloured by mode error, with ``(modes, 2)`` standard errors."""
-    axes = panels(None, size=(6, 4.5))[0]
-    eigenvalues = array(eigenvalues)
-    x, y = eigenvalues.real, eigenvalues.imag
-    kept = np.ones(len(x), bool) if kept is None else array(kept)
+def spectrum_figure(eigenvalues: Any) -> Figure:
+    """Draw complex ``(modes,)`` eigenvalues."""
+    axes, eigenvalues = panels(None, size=(6, 4.5))[0], array(eigenvalues)
     axes.axvline(0, color="0.85", linewidth=1, zorder=0)
-    if mode_errors is None:
-        axes.scatter(x, y, color=MODEL, zorder=3)
-    else:
-        errors = np.clip(np.nan_to_num(array(mode_errors), nan=10), 1e-8, 10)
-        # The constant's error of zero would stretch the scale.
-        moving = np.abs(eigenvalues) > 1e-9 * np.abs(eigenvalues).max(initial=0)
-        scale = LogNorm(errors[moving].min(initial=0.1), errors.max(initial=1))
-        points = axes.scatter(x[kept], y[kept], c=errors[kept], norm=scale, edgecolors="k", lw=0.4, zorder=3)
-        if not kept.all():
-            axes.scatter(x[~kept], y[~kept], c=errors[~kept], norm=scale, marker="x", s=20, zorder=2)
-        axes.figure.colorbar(points, ax=axes, label="mode error")
-    if standard_errors is not None:
-        bars = np.nan_to_num(array(standard_errors), posinf=0)
-        # The view makes room for the usual error bar: a wild one must not shrink the spectrum to a dot.
-        margins = 1.5 * np.median(bars, axis=0)[:, None] * [-1, 1] if len(bars) else np.zeros((2, 2))
-        axes.set(xlim=axes.get_xlim() + margins[0], ylim=axes.get_ylim() + margins[1])
-        axes.errorbar(x, y, xerr=bars[:, 0], yerr=bars[:, 1], fmt="none", ecolor="0.5", linewidth=0.8)
+    axes.scatter(eigenvalues.real, eigenvalues.imag, color=MODEL, zorder=3)
     label_plane(axes, None)
-    marks = ["bars: one standard error"] * (standard_errors is not None) + ["×: not kept"] * (not kept.all())
-    axes.set_title("Spectrum" + (f" ({'; '.join(marks)})" if marks else ""), fontsize=10)
+    axes.set_title("Spectrum", fontsize=10)
     return figure_of(axes)
 
 

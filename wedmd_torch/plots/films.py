@@ -32,6 +32,8 @@ def draw_film(grid: Sequence[Axes], lines: Timelines, shape: tuple[int, ...]) ->
     count = len(grid) // 2
     models = [(s, colour, name) for s, colour, name in _models(lines) if s is not None and len(array(s.times))]
     times = np.unique(np.concatenate([array(series.times) for series, _, _ in models]))
+    if lines.measured is not None and lines.fitted is None:
+        times = np.union1d(times, (earlier := array(lines.measured.times))[earlier < times[0]])
     shown = times[np.linspace(0, len(times) - 1, min(count, len(times))).round().astype(int)]
     known = array((lines.measured or models[0][0]).values)
     low, high = np.nanquantile(known.ravel()[:: 1 + known.size // 100_000 | 1], [0.002, 0.998])

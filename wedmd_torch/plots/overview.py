@@ -8,11 +8,14 @@ from matplotlib.figure import Figure
 from ..model.model import KoopmanModel
 from .canvas import figure_of, panels
 from .densities import power
+from .figures import forecast_figure, frames_figure
 from .films import FRAMES, SIZE, draw_film
 from .plane import poles, spectrum
 from .records import carriers, timelines
 from .series import MAX_CHANNELS, Series, Timelines
 from .shapes import COLUMNS, modes
+
+LEAST_HISTORY = 200
 
 
 def forecast(
@@ -97,6 +100,16 @@ def report_figure(
 ) -> Figure:
     """``report`` around the caller's own series, such as a forecast over held-out samples."""
     return _page(model, Timelines(measured, fitted, forecast, model.names, time_label), time_unit, title)
+
+
+def continuation_figure(model: KoopmanModel, history: Series, forecast: Series, time_label: str) -> Figure:
+    """The caller's ``forecast`` after the end of its ``history``: as frames, or in the least noisy channels."""
+    shape, ahead = model._form.shape, len(forecast.times)
+    rows = 1 + ahead // 3 if shape else max(LEAST_HISTORY, 4 * ahead)
+    recent = Series(history.times[-rows:], history.values[-rows:])
+    if shape:
+        return frames_figure(recent, forecast, shape)
+    return forecast_figure(recent, forecast, model.names, time_label, carriers(model, MAX_CHANNELS))
 
 
 def _page(model: KoopmanModel, lines: Timelines, time_unit: str | None, title: str) -> Figure:
