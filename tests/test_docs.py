@@ -42,3 +42,8 @@ def test_the_api_page_has_every_public_name_and_signature():
             if arguments:
                 parameters = [key for key in inspect.signature(getattr(owner, name)).parameters if key != "self"]
                 assert re.findall(r"\w+", arguments) == parameters, name
+
+
+@pytest.mark.parametrize("name", ["plots", "systems", "training"])
+def test_a_public_package_needs_no_import_of_its_own(name):
+    assert wk.__getattr__(name).__name__ == f"wedmd_torch.{name}"

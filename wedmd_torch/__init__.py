@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plots as plots
+    from . import systems as systems
+    from . import training as training
     from .data.checks import FitWarning
     from .dictionaries import (
         ConvolutionalDictionary,
@@ -50,11 +52,12 @@ _HOMES = (
     "fitting.fit",
     "fitting.streaming",
 )
+_PACKAGES = ("plots", "systems", "training")
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module(".plots", __name__)
+    if name in _PACKAGES:
+        return import_module(f".{name}", __name__)
     if name in __all__:
         for home in _HOMES:
             if (value := getattr(import_module(f".{home}", __name__), name, None)) is not None:
@@ -64,4 +67,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots"]
+    return [*__all__, *_PACKAGES]

@@ -68,7 +68,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
     def log(stage: str, fraction: float) -> None:
         nonlocal last
-        if time.monotonic() - last >= _LOG_SECONDS:
+        if fraction < 1 and time.monotonic() - last >= _LOG_SECONDS:
             last = time.monotonic()
             complain(f"{stage}: {fraction:.0%}")
 
