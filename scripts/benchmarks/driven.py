@@ -1,15 +1,11 @@
-"""The discrete form: where wide windows beat one step, and the default fit on Silverbox.
+"""The discrete form: where wide windows beat one step.
 
-python scripts/benchmarks driven [--only widths silverbox] [--recordings FOLDER] [--seeds 9]
+python scripts/benchmarks driven [--seeds 9]
 """
 
 import argparse
-import time
-import warnings
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.signal import cont2discrete, dlsim, lfilter
 
@@ -57,13 +53,13 @@ CASES = {
 }
 
 
-def widths(arguments: argparse.Namespace) -> None:
+def widths(seeds: int) -> None:
     print("| Plant | " + " | ".join(f"Noise {noise:g}" for noise in NOISES) + " |\n|" + "---|" * (len(NOISES) + 1))
     for name, case in CASES.items():
         cells = []
         for noise in NOISES:
             errors = []
-            for rng in map(np.random.default_rng, range(arguments.seeds)):
+            for rng in map(np.random.default_rng, range(seeds)):
                 clean, truth, keywords = case(rng)
                 y = clean + noise * clean.std(0) * rng.normal(size=clean.shape)
                 errors.append([multiplier_error(y, truth, steps, **keywords) for steps in STEPS])
@@ -76,34 +72,7 @@ def widths(arguments: argparse.Namespace) -> None:
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
-def silverbox(arguments: argparse.Namespace) -> None:
-    if arguments.recordings is None:
-        print("Left out: it needs --recordings.")
-        return
-    table, dt, known = pd.read_csv(arguments.recordings / "silverbox.csv"), 1 / 610.35, 50
-    u, y = table["V1"].to_numpy(), table["V2"].to_numpy()
-    began = time.perf_counter()
-    model = wk.fit(y[40650:105712], dt, u=u[40650:105712])
-    print(f"{model.describe()}\nfitted in {time.perf_counter() - began:.1f} s\n")
-    print("| Test | RMSE, mV | Time |\n|---|---|---|")
-    tests = {"Multisine": (105712, 127400), "Arrow": (100, 40575), "Arrow, no extrapolation": (100, 32100)}
-    for name, (start, stop) in tests.items():
-        first, later, began = slice(start, start + known), slice(start + known, stop), time.perf_counter()
-        found = model.forecast(dt * np.arange(known, stop - start), u=u[later], history=y[first], history_u=u[first])
-        error = 1000 * np.sqrt(np.mean((found[:, 0].numpy() - y[later]) ** 2))
-        print(f"| {name} | {error:.3f} | {time.perf_counter() - began:.1f} s |", flush=True)
-
-
-PARTS = {part.__name__: part for part in (widths, silverbox)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
-    parser.add_argument("--recordings", type=Path, help="the folder that holds silverbox.csv")
     parser.add_argument("--seeds", type=int, default=9)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", wk.FitWarning)
-    for name in arguments.only:
-        print(f"\n--only {name}\n")
-        PARTS[name](arguments)
+    widths(parser.parse_args().seeds)

@@ -1,4 +1,4 @@
-"""Compare the reader with pandas.read_csv on clean files, in time and in peak memory.
+"""Compare the reader with pandas.read_csv on long files, in time and in peak memory.
 
     python scripts/benchmarks reading [--rows 1000000] [--repeats 3] [--files numbers dates]
 
@@ -39,6 +39,7 @@ FILES = {
         {"float_format": "%.6f", "date_format": GERMAN_DATE},
         {"parse_dates": ["t"], "date_format": GERMAN_DATE},
     ),
+    "remark": ({"float_format": "%.6f"}, {"comment": "P"}),
 }
 
 
@@ -55,6 +56,9 @@ def write(name, rows, path):
     if name == "trials":
         frame = frame.assign(t=count % 1000 / 100, trial=count // 1000)
     frame.to_csv(path, index=False, **FILES[name][0])
+    if name == "remark":
+        lines = path.read_text().splitlines(keepends=True)
+        path.write_text("".join([*lines[: rows // 2], "Paused\n", *lines[rows // 2 :]]))
 
 
 def megabytes(field):
