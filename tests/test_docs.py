@@ -33,7 +33,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_has_every_public_name_and_signature():
     package, members = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").split("## `KoopmanModel`")
-    public = {name for name in vars(wk.KoopmanModel) if not name.startswith("_") and not hasattr(torch.nn.Module, name)}
+    public = {name for name in dir(wk.KoopmanModel) if not name.startswith("_") and not hasattr(torch.nn.Module, name)}
     attributes = {"dictionary", "summary", "names", "input_names", "metadata"}
     for text, owner, expected in [(package, wk, set(wk.__all__)), (members, wk.KoopmanModel, public | attributes)]:
         rows = dict(re.findall(r"^\| `(\w+)(\(.*?\))?` \|", text, re.MULTILINE))
