@@ -1,8 +1,10 @@
 """From a record to a linear system in innovations form, of the order that the record supports."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,13 +26,18 @@ PATIENCE = 6
 
 @dataclass(frozen=True)
 class Identified:
-    """A ``system`` with its ``poles``, solved at ``order`` from ``count`` windows with the ``past`` as instrument."""
+    """A ``system``, solved at ``order`` from ``count`` windows with the ``past`` as instrument."""
 
     system: Innovations
-    poles: Poles
+    measure_poles: Callable[[], Poles]
     past: Taps
     order: int
     count: int
+
+    @cached_property
+    def poles(self) -> Poles:
+        """With their errors, which take longer than the system and which forecasts do not need."""
+        return self.measure_poles()
 
 
 def identify(source: Source, windows: Windows, past: Taps, future: Taps, orders: range) -> Identified:
@@ -56,13 +63,18 @@ def identify(source: Source, windows: Windows, past: Taps, future: Taps, orders:
             best, least = system, deviance + cost * order
     if best is None:
         raise ValueError("There is nothing to fit: the past of these samples predicts nothing of their future.")
-    order, modal = len(best.A), ModalForm.of(best)
-    poles = Poles.of(equations, order, windows, length).nearest(modal.rates)
-    # Chance can give a pole that persists, since every higher order inherits its direction. It cannot give one that
-    # the likelihood needs by Schwarz's criterion.
-    losses = _losses(modal, poles, batches) - (least - cost * order)
-    needed = losses > math.log(samples) * parameters * (1 + poles.rings)
-    return Identified(best, replace(poles, borne_out=poles.borne_out & needed), past, order, equations.count)
+    order, system = len(best.A), best
+
+    def measure_poles() -> Poles:
+        modal = ModalForm.of(system)
+        poles = Poles.of(equations, order, windows, length).nearest(modal.rates)
+        # Chance can give a pole that persists, since every higher order inherits its direction. It cannot give one
+        # that the likelihood needs by Schwarz's criterion.
+        losses = _losses(modal, poles, batches) - (least - cost * order)
+        needed = losses > math.log(samples) * parameters * (1 + poles.rings)
+        return replace(poles, borne_out=poles.borne_out & needed)
+
+    return Identified(system, measure_poles, past, order, equations.count)
 
 
 def _losses(modal: ModalForm, poles: Poles, batches: list[Batch]) -> Tensor:

@@ -24,27 +24,29 @@ LONGEST_MEMORY = 1 << 16
 
 def recurrence(pushes: Tensor, matrix: Tensor) -> Tensor:
     """``x[k] = x[k − 1] @ matrix + pushes[k]`` from rest, for ``pushes`` ``(..., T, r)``, in linear work."""
+    return from_rest(pushes, doublings(matrix, pushes.shape[-2]))[..., 1:, :]
+
+
+def doublings(matrix: Tensor, count: int) -> list[Tensor]:
+    """``matrix`` to the powers 1, 2, 4, … up to ``count``."""
+    powers = [matrix]
+    while 1 << len(powers) <= count:
+        powers.append(powers[-1] @ powers[-1])
+    return powers
+
+
+def from_rest(pushes: Tensor, powers: list[Tensor]) -> Tensor:
+    """The states ``(..., T + 1, r)`` before each of ``pushes`` ``(..., T, r)``, and after the last.
+
+    ``powers`` are the ``doublings`` of the matrix. Any that are left out count as zero.
+    """
     count = pushes.shape[-2]
-    if count < 2:
-        return pushes
-    even, odd = pad(pushes, (0, 0, 0, count % 2)).unflatten(-2, (-1, 2)).unbind(-2)
-    odd = recurrence(even @ matrix + odd, matrix @ matrix)
-    even = even + pad(odd[..., :-1, :] @ matrix, (0, 0, 1, 0))
-    return torch.stack([even, odd], -2).flatten(-3, -2)[..., :count, :]
-
-
-def from_rest(pushes: Tensor, matrix: Tensor) -> Tensor:
-    """The states ``(..., T + 1, r)`` before each of ``pushes`` ``(..., T, r)``, and after the last."""
-    return recurrence(pad(pushes, (0, 0, 1, 0)), matrix)
-
-
-def responses(matrix: Tensor, readout: Tensor, count: int) -> Tensor:
-    """``matrix ** k @ readout`` as ``(r, k, c)``, for k below ``count`` or until it has died away."""
-    table, power = readout[:, None], matrix
-    while table.shape[1] < count and float(power.abs().amax()) > NEGLIGIBLE:
-        more = table[:, : count - table.shape[1]]
-        table, power = torch.cat([table, (power @ more.flatten(1)).view_as(more)], 1), power @ power
-    return table
+    if count < 2 or not powers:
+        return pad(pushes, (0, 0, 1, 0))
+    even, odd = pushes[..., ::2, :], pushes[..., 1::2, :]
+    before = from_rest(even[..., : count // 2, :] @ powers[0] + odd, powers[1:])
+    between = before @ powers[0] + (even if count % 2 else pad(even, (0, 0, 0, 1)))
+    return torch.stack([before, between], -2).flatten(-3, -2)[..., : count + 1, :]
 
 
 def summed_spread(matrix: Tensor, kick: Tensor, steps: int) -> Tensor:
@@ -67,22 +69,36 @@ class Belief:
 
 @dataclass(frozen=True)
 class Filtered:
-    """``states`` ``(..., T + 1, r)`` and ``errors`` e ``(..., T, c)``, given the likeliest first state.
+    """The ``errors`` e ``(..., T, c)`` of ``system``, given the likeliest first state.
 
-    ``doubt`` ``(r, r)`` is the covariance of the last state. ``shift`` ``(..., r)`` is the first state's distance from
-    its prior in standard deviations, and ``narrowing`` the log of the ratio of their determinants.
+    That is ``shift`` ``(..., r)`` times the ``root`` of its prior covariance from its mean, from which the states would
+    be ``unshifted``. ``inner`` is a root of the precision of ``shift``.
     """
 
-    states: Tensor
+    system: "Innovations"
     errors: Tensor
-    doubt: Tensor
     shift: Tensor
-    narrowing: Tensor
+    root: Tensor
+    inner: Tensor
+    unshifted: Tensor
+
+    @cached_property
+    def states(self) -> Tensor:
+        """``(..., T + 1, r)``."""
+        change = self.system.responses((self.shift @ self.root).reshape(-1, len(self.root)), self.unshifted.shape[-2])
+        change = change.movedim(0, 1).reshape(*self.shift.shape[:-1], len(change), -1)
+        return self.unshifted + pad(change, (0, 0, 0, self.unshifted.shape[-2] - change.shape[-2]))
+
+    @property
+    def narrowing(self) -> Tensor:
+        """The log of the ratio of the determinants of the first state's covariance, before and after."""
+        return 2 * self.inner.diagonal().log().sum()
 
     @property
     def belief(self) -> Belief:
         """The state after the last sample."""
-        return Belief(self.states[..., -1, :], self.doubt)
+        reach = self.root @ torch.linalg.matrix_power(self.system.memory, self.errors.shape[-2])
+        return Belief(self.states[..., -1, :], reach.T @ torch.cholesky_solve(reach, self.inner))
 
 
 @dataclass(frozen=True)
@@ -110,15 +126,35 @@ class Innovations:
     @cached_property
     def whitener(self) -> Tensor:
         """``e @ whitener`` has unit covariance."""
-        return torch.linalg.inv(root_of(self.noise))
+        return torch.linalg.inv_ex(self._noise_root).inverse
+
+    @cached_property
+    def _noise_root(self) -> Tensor:
+        return root_of(self.noise)
 
     @cached_property
     def reach(self) -> int:
         """How many samples back the filter remembers."""
-        steps, power = 1, self.memory
-        while steps < LONGEST_MEMORY and float(power.abs().amax()) > NEGLIGIBLE:
-            steps, power = 2 * steps, power @ power
-        return steps
+        return min(1 << len(self.fading(LONGEST_MEMORY)), LONGEST_MEMORY)
+
+    def fading(self, count: int) -> list[Tensor]:
+        """The ``doublings`` of ``memory`` that ``count`` samples need, until they have died away."""
+        return doublings(self.memory, count) if self._fading is None else self._fading
+
+    @cached_property
+    def _fading(self) -> list[Tensor] | None:
+        """None if they do not die away within ``LONGEST_MEMORY``."""
+        powers = doublings(self.memory, LONGEST_MEMORY)
+        gone = (torch.stack(powers).abs().amax((1, 2)) <= NEGLIGIBLE).tolist()
+        return powers[: gone.index(True)] if any(gone) else None
+
+    def responses(self, rows: Tensor, count: int, transposed: bool = False) -> Tensor:
+        """``rows @ memory ** k`` as ``(k, ·, r)``, for k below ``count`` or until it has died away."""
+        table = rows[None]
+        for power in self.fading(count):
+            if len(table) < count:
+                table = torch.cat([table, table[: count - len(table)] @ (power.T if transposed else power)])
+        return table
 
     def driven(self, state: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The mean states ``(..., T, r)`` from ``state`` on, and the channels, under inputs ``(..., T, m)``."""
@@ -139,23 +175,19 @@ class Innovations:
         w = pad(u, (1, 0), value=1.0)
         free = y - w @ self.D
         first = start.mean.expand(*y.shape[:-2], -1)[..., None, :]
-        states = recurrence(torch.cat([first, free @ self.K + w @ self.B], -2), self.memory)
+        pushes = torch.cat([first, free @ self.K + w @ self.B], -2)
+        states = from_rest(pushes, self.fading(count + 1))[..., 1:, :]
         root, seen, inner = self.first_state(start.covariance, count)
-        near = seen.shape[1]
-        early = (free[..., :near, :] - states[..., :near, :] @ self.C) @ self.whitener
-        inverse = torch.cholesky_inverse(inner)
-        shift = early.flatten(-2) @ seen.flatten(1).T @ inverse
-        change = recurrence(pad((shift @ root)[..., None, :], (0, 0, 0, near)), self.memory)
-        states = torch.cat([states[..., : near + 1, :] + change, states[..., near + 1 :, :]], -2)
-        reach = root @ torch.linalg.matrix_power(self.memory, count)
-        errors = free - states[..., :-1, :] @ self.C
-        return Filtered(states, errors, reach.T @ inverse @ reach, shift, 2 * inner.diagonal().log().sum())
+        errors, near, seen = free - states[..., :-1, :] @ self.C, seen.shape[1], seen.flatten(1)
+        shift = (errors[..., :near, :] @ self.whitener).flatten(-2) @ seen.T @ torch.cholesky_inverse(inner)
+        explained = (shift @ seen).unflatten(-1, (near, -1)) @ self._noise_root
+        return Filtered(self, errors - pad(explained, (0, 0, 0, count - near)), shift, root, inner, states)
 
     def first_state(self, covariance: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """A root of ``covariance``, the whitened errors that each of its rows causes, and a root of their precision."""
         root = root_of(covariance)
-        seen = responses(self.memory, self.C @ self.whitener, count)
-        seen = (root @ seen.flatten(1)).view_as(seen)
+        seen = self.responses((self.C @ self.whitener).T, count, transposed=True)
+        seen = (root @ seen.flatten(0, 1).T).unflatten(1, seen.shape[:2])
         identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
         return root, seen, root_of(identity + seen.flatten(1) @ seen.flatten(1).T).T
 
@@ -192,9 +224,11 @@ class Innovations:
         identity = torch.eye(channels, dtype=white.dtype, device=white.device)
         for y, u in batches:
             w = pad(u, (1, 0), value=1.0)
-            through = from_rest((w[..., None, None] * white.T).permute(0, 2, 3, 1, 4), self.memory.T)[..., :-1, :]
+            powers = self.fading(y.shape[1])
+            pushes = (w[..., None, None] * white.T).permute(0, 2, 3, 1, 4)
+            through = from_rest(pushes, [power.T for power in powers])[..., :-1, :]
             direct = w[..., None, :, None] * identity[:, None]
-            states = from_rest(y @ self.K, self.memory)[:, :-1]
+            states = from_rest(y @ self.K, powers)[:, :-1]
             target = (y - states @ self.C) @ self.whitener
             columns = [through.permute(0, 3, 2, 1, 4).flatten(-2), direct.flatten(-2), target[..., None]]
             rows = torch.cat(columns, -1).flatten(1, 2)
@@ -205,5 +239,5 @@ class Innovations:
         root = root_of(moments)
         terms = len(self.B)
         pushed, passed = regress(root[:, :-1], root[:, -1:], 1e-6)[:, 0].split([terms * size, terms * channels])
-        D = passed.view(terms, channels) @ root_of(self.noise)
+        D = passed.view(terms, channels) @ self._noise_root
         return replace(self, B=pushed.view(terms, size) + D @ self.K, D=D)

@@ -73,8 +73,8 @@ def _to_nearest(rates: Tensor, others: Tensor) -> Tensor:
 
 
 def conjugate_partners(values: Tensor) -> Tensor:
-    """``(r,)``: the place of each one's conjugate among complex ``values`` ``(r,)``."""
-    return (values.conj()[:, None] - values).abs().argmin(1)
+    """``(..., r)``: the place of each one's conjugate among complex ``values`` ``(..., r)``."""
+    return (values.conj()[..., None] - values[..., None, :]).abs().argmin(-1)
 
 
 def decomposed(generator: Tensor, windows: Windows) -> tuple[Tensor, Tensor]:

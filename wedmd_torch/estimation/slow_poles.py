@@ -29,16 +29,19 @@ BORDER = (1 / 8, 1 / 2)
 def with_slow_poles_anew(found: Identified, source: Source, windows: Windows) -> Identified:
     """``found`` with its slow poles from block means; unchanged if it has only one scale, or inputs."""
     block = found.past.reach // BLOCKS
-    rates = found.poles.rates * block
+    if block < LEAST_BLOCK or source.inputs:
+        return found
+    old = ModalForm.of(found.system)
+    rates = old.rates * block
     slow = rates.abs() < BORDER[1]
     # An oscillation that outlasts a block would come back in the means under another frequency.
     aliased = (rates.imag.abs() > 1) & (rates.real > -1)
-    if block < LEAST_BLOCK or source.inputs or bool(aliased.any() | slow.all() | ~slow.any()):
+    if bool(aliased.any() | slow.all() | ~slow.any()):
         return found
     taps = Taps.ladder(2, BLOCKS // 2)
     coarse = identify(source.coarsened(block), windows, taps, taps, range(1, MOST_ORDER + 1))
     border = _widest_gap(torch.cat([rates, coarse.poles.rates]).abs())
-    old, new = ModalForm.of(found.system), ModalForm.of(coarse.system)
+    new = ModalForm.of(coarse.system)
     fast, slow = old.rates.abs() * block > border, new.rates.abs() < border
     if not bool(slow.any() & fast.any()):
         return found
@@ -55,7 +58,7 @@ def with_slow_poles_anew(found: Identified, source: Source, windows: Windows) ->
         by_order[order] = torch.cat([fine[fine.abs() * block > border], means[means.abs() < border] / block])
     errors, borne_out = torch.cat([kept.errors, taken.errors / block]), torch.cat([kept.borne_out, taken.borne_out])
     system = system.with_stable_filter().with_measured_noise(source.batches)[0]
-    return replace(found, system=system, poles=Poles(rates, errors, borne_out, by_order))
+    return replace(found, system=system, measure_poles=lambda: Poles(rates, errors, borne_out, by_order))
 
 
 def _widest_gap(sizes: Tensor) -> float:

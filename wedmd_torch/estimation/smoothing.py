@@ -35,5 +35,5 @@ def denoised(system: Innovations, y: Tensor, errors: Tensor, white: Tensor) -> T
     recurrence gives.
     """
     weighted = errors @ system.whitener @ system.whitener.T
-    later = from_rest(weighted.flip(0) @ system.C.T, system.memory.T)[:-1].flip(0)
+    later = from_rest(weighted.flip(0) @ system.C.T, [power.T for power in system.fading(len(errors))])[:-1].flip(0)
     return y - (weighted - later @ system.K.T) * white

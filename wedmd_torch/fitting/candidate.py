@@ -70,6 +70,11 @@ class Candidate:
         return self.max_residual >= 0
 
     @property
+    def refines_modes(self) -> bool:
+        """Whether it is the eigenvalues that are refined."""
+        return self.refined and self.settings.forecaster.selects_modes
+
+    @property
     def refining_memory(self) -> float:
         """The memory under which a drift is refined. One orbit that is known to explain the record needs no limit."""
         return self.settings.memory if self.start is None else math.inf
@@ -127,17 +132,18 @@ class Candidate:
         noise = Noise.separate(roughness, residual, self.windows, float(equations.count.mean()))
         return operator.unblurred(blur(dictionary, noise.measurement.diagonal()), self.lift.bilinear)
 
-    def kept_modes(self, spectrum: Spectrum, operator: Operator, record: Record) -> Tensor:
-        """Booleans ``(r,)``: the modes that pass the filters."""
+    def kept_modes(self, spectrum: Spectrum, operator: Operator, records: list[Record]) -> Tensor:
+        """Booleans ``(B, r)``: the modes that pass the filters, in a batch that was fitted to ``records``."""
         kept = torch.ones_like(spectrum.eigenvalues.real, dtype=torch.bool)
         if self.max_residual < math.inf:
             kept &= spectrum.residuals(operator, self.windows.mass) < self.max_residual
         if self.max_mode_error is not None and self.max_mode_error < math.inf:
-            kept &= mode_errors(spectrum, operator, self.lift, record) < self.max_mode_error
+            errors = [mode_errors(spectrum[b], operator[b], self.lift, record) for b, record in enumerate(records)]
+            kept &= torch.stack(errors) < self.max_mode_error
         return kept
 
-    def final_eigenvalues(self, eigenvalues: Tensor, kept: Tensor, record: Record) -> Tensor:
-        """``eigenvalues``, with the kept ones refined if this is a refined modal candidate."""
-        if not (self.refined and self.settings.forecaster.selects_modes):
+    def final_eigenvalues(self, eigenvalues: Tensor, kept: Tensor, records: list[Record]) -> Tensor:
+        """``eigenvalues`` ``(B, r)``, with the kept ones refined if this is a refined modal candidate."""
+        if not self.refines_modes:
             return eigenvalues
-        return refined_eigenvalues(eigenvalues, kept, self.settings, record, self.steady)
+        return refined_eigenvalues(eigenvalues, kept, self.settings, records, self.steady)

@@ -65,11 +65,9 @@ def finish(
     if candidate.settings.forecaster.uses_drift and units.channels.encoder is not None:
         operator = with_principal(record, lift, windows, operator)
     spectrum = Spectrum.of(operator.generator, windows)
-    kept = candidate.kept_modes(spectrum, operator, record)
-    eigenvalues = spectrum.eigenvalues
-    if not (found and found.is_exact and lift.is_affine):
-        eigenvalues = candidate.final_eigenvalues(eigenvalues, kept, record)
-    if eigenvalues is not spectrum.eigenvalues:
+    kept = candidate.kept_modes(spectrum[None], operator.repeated(1), [record])[0]
+    if candidate.refines_modes and not (found and found.is_exact and lift.is_affine):
+        eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues[None], kept[None], [record])[0]
         operator = spectrum.imposed(operator, eigenvalues, windows)
         if readable and lift.is_affine:
             # The terms are 1, z_n, …, z_1.

@@ -1,11 +1,12 @@
 """Amplitudes of given exponentials, fitted to many samples.
 
-Here time is counted in samples, and eigenvalues are per sample. Samples are ``(O, T, c)`` with NaN where there
-are none; each of the O windows and each channel has its own amplitudes.
+Here time is counted in samples, and eigenvalues are per sample. Samples are ``(..., O, T, c)`` with NaN where there
+are none; each of the O windows and each channel has its own amplitudes. The leading axes are those of a batch of modes.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,103 +22,161 @@ ZERO_RATE = 1e-11
 
 @dataclass(frozen=True)
 class Nodes:
-    """Means ``values`` ``(O, K, c)`` of ``block`` samples, at ``times`` ``(K,)``, with ``weights`` ``(O, K)``."""
+    """Means of ``block`` samples at ``times`` ``(K,)``, as their weighted ``mean`` and ``values`` about that.
+
+    ``values`` are ``(..., O, K, c)``, ``weights`` ``(..., O, K, 1)``, and the rest ``(..., O, 1, ·)``.
+    """
 
     values: Tensor
+    mean: Tensor
     times: Tensor
     weights: Tensor
+    total: Tensor
     block: int
+
+    def products(self, columns: Tensor) -> Tensor:
+        """The weighted Gram matrices ``(..., O, p, p)`` of ``columns`` ``(..., p, K)``.
+
+        The windows share all nodes but those that some lack, so only these are summed for each.
+        """
+        shared = self.weights.amin(-3)
+        gram = (columns * shared.mT @ columns.mT)[..., None, :, :]
+        if self._uneven is None:
+            return gram.expand(*self.total.shape[:-2], -1, -1)
+        own = (self.weights[..., 0] - shared.mT).take_along_dim(self._uneven, -1)
+        columns = columns.take_along_dim(self._uneven, -1)
+        weighted = (columns[..., None, :, :] * own[..., None, :]).flatten(-3, -2)
+        return gram + (weighted @ columns.mT).unflatten(-2, (own.shape[-2], -1))
+
+    def moments(self, columns: Tensor, values: Tensor) -> Tensor:
+        """The weighted sums ``(..., O, p, c)`` of ``columns`` ``(..., p, K)`` times ``values`` ``(..., O, K, c)``."""
+        return torch.einsum("...pk,...okc->...opc", columns, self.weights * values)
+
+    @cached_property
+    def _uneven(self) -> Tensor | None:
+        """``(..., 1, ·)``: enough nodes to hold all in which the windows' weights differ. None if there are none."""
+        differs = (self.weights != self.weights[..., :1, :, :]).any(-3).mT
+        count = int(differs.sum(-1).amax()) if self.weights.shape[-3] > 1 else 0
+        return differs.byte().topk(count, sorted=False).indices if count else None
 
 
 @dataclass(frozen=True)
 class Amplitudes:
-    """A weighted ridge fit: ``coefficients`` ``(O, p, c)`` of ``design`` ``(K, p)``, and what it leaves."""
+    """A weighted ridge fit to ``nodes``: ``coefficients`` ``(..., O, p, c)`` of ``design`` ``(..., p, K)``.
 
+    ``system`` ``(..., O, p, p)`` is that of columns divided by their ``norms``, and ``freedom`` what is left of the
+    total weight.
+    """
+
+    nodes: Nodes
     design: Tensor
     coefficients: Tensor
-    inverse: Tensor
-    mean: Tensor
-    residual: Tensor
-    variance: Tensor
+    system: Tensor
+    norms: Tensor
+    freedom: Tensor
+
+    def of(self, design: Tensor) -> Tensor:
+        """The sums ``(..., O, Q, c)`` of the columns ``design`` ``(..., p, Q)``, without the mean."""
+        return torch.einsum("...pq,...opc->...oqc", design, self.coefficients)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self.nodes.values - self.of(self.design)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """``(..., O, 1, c)``, of a node."""
+        return (self.nodes.weights * self.residual.square()).sum(-2, keepdim=True) / self.freedom
 
 
 @dataclass(frozen=True)
 class Modes:
-    """``rates`` ``(r,)``, one of each conjugate pair, beside a polynomial of degree ``trend``."""
+    """``rates`` ``(..., r)`` beside a polynomial of degree ``trend``.
+
+    Each rate has one real column: the cosine of its pair if its imaginary part is positive, and else the sine. Those
+    that are not ``used`` only fill a member of a batch up. They have these ``places`` among the eigenvalues, and
+    ``fastest`` is their greatest frequency.
+    """
 
     rates: Tensor
+    used: Tensor
+    places: Tensor
+    fastest: float
     memory: float
     trend: int
     autoregression: float
 
     @classmethod
-    def of(cls, eigenvalues: Tensor, settings: Settings, dt: float) -> "Modes":
-        """From the kept ``eigenvalues`` per unit time. The constant is left to the polynomial."""
-        rates = eigenvalues[distinct(eigenvalues, dt)] * dt
-        return cls(rates, settings.memory / dt, settings.trend, settings.autoregression)
-
-    @property
-    def waves(self) -> Tensor:
-        """Which rates stand for a pair. One that alternates from sample to sample has no partner, and no sine."""
-        return (self.rates.imag != 0) & ((self.rates.imag - math.pi).abs() > 1e-9)
+    def of(cls, eigenvalues: Tensor, kept: Tensor, settings: Settings, dt: float) -> "Modes":
+        """From the ``kept`` ``eigenvalues`` ``(..., ·)`` per unit time. The constant is left to the polynomial."""
+        rates = eigenvalues * dt
+        used = kept & (rates.abs() > ZERO_RATE)
+        count, fastest = torch.stack([used.sum(-1), (rates.imag * used).amax(-1)]).view(2, -1).amax(1).tolist()
+        places = (~used).argsort(dim=-1, stable=True)[..., : int(count)]
+        rates, used = rates.where(used, -1.0).gather(-1, places), used.gather(-1, places)
+        return cls(rates, used, places, fastest, settings.memory / dt, settings.trend, settings.autoregression)
 
     @property
     def columns(self) -> int:
         """The number of real amplitudes of one channel."""
-        return len(self.rates) + int(self.waves.sum()) + self.trend + 1
+        return self.rates.shape[-1] + self.trend + 1
 
     def reach(self) -> int:
         """How many samples on either side of a time have a say in the amplitudes there."""
         return int(min(max(REACH_IN_MEMORIES * self.memory, 1), 4 * MOST_NODES * self._longest_block()))
 
     def _longest_block(self) -> int:
-        fastest = float(self.rates.imag.abs().amax()) if len(self.rates) else 0.0
-        return max(1, int(1.2 / max(fastest, 1e-6)))
+        return max(1, int(1.2 / max(self.fastest, 1e-6)))
 
     def nodes(self, samples: Tensor, focus: float = 0.0) -> Nodes:
         """Average ``samples``, whose last is at time 0, and weight them by their distance from ``focus``."""
-        block = min(-(-samples.shape[1] // MOST_NODES), self._longest_block())
-        count = samples.shape[1] // block
-        values = samples[:, samples.shape[1] - count * block :].unflatten(1, (count, block)).mean(2)
-        times = torch.arange(1 - count, 1, dtype=values.dtype, device=values.device) * block - (block - 1) / 2
-        weights = ~values.isnan().any(-1) * torch.exp(-(times - focus).abs() / max(self.memory, 0.1))
-        return Nodes(values.nan_to_num(0.0), times, weights, block)
+        length = samples.shape[-2]
+        block = min(-(-length // MOST_NODES), self._longest_block())
+        count = length // block
+        values = samples[..., length - count * block :, :]
+        values = values.unflatten(-2, (count, block)).mean(-2) if block > 1 else values
+        last = -(block - 1) / 2
+        times = torch.arange(last - (count - 1) * block, last + 0.5, block, dtype=values.dtype, device=values.device)
+        fading = torch.exp((times[:, None] - focus).abs() / -max(self.memory, 0.1))
+        weights, values = torch.where(values.sum(-1, keepdim=True).isnan(), 0.0, fading), values.nan_to_num(0.0)
+        total = weights.sum(-2, keepdim=True).clamp_min(1e-300)
+        mean = weights.mT @ values / total
+        return Nodes(values - mean, mean, times, weights, total, block)
 
     def design(self, times: Tensor, nodes: Nodes, block: int = 1) -> Tensor:
-        """Columns ``(len(times), p)``: real parts, imaginary parts, powers. Each is at most 1 on the nodes."""
-        first = nodes.times[0]
-        waves = torch.exp((times[:, None] - first * (self.rates.real < 0)) * self.rates)
+        """Columns ``(..., p, len(times))``: the waves, then the powers. Each is at most 1 on the nodes."""
+        first, rates = nodes.times[0], self.rates[..., None]
+        decay, turn = rates.real, rates.imag.abs()
+        since = times - first * (decay < 0)
+        size, phase = self.used[..., None].double().log(), (rates.imag < 0).double() * (-math.pi / 2)
         if block > 1:
-            waves = waves * torch.sinh(self.rates * block / 2) / (block * torch.sinh(self.rates / 2))
-        powers = (times[:, None] / (1 - first)) ** torch.arange(self.trend + 1, device=times.device)
-        return torch.cat([waves.real, waves.imag[:, self.waves], powers], 1)
+            half = torch.complex(decay, turn) / 2
+            gain = (torch.sinh(half * block) / (block * torch.sinh(half))).log()
+            size, phase = size + gain.real, phase + gain.imag
+        waves = torch.addcmul(size, since, decay).exp_() * torch.addcmul(phase, since, turn).cos_()
+        powers = [(times / (1 - first)) ** degree for degree in range(1, self.trend + 1)]
+        powers = [power.expand(*waves.shape[:-2], 1, -1) for power in (torch.ones_like(times), *powers)]
+        return torch.cat([waves, *powers], -2)
 
     def fit(self, nodes: Nodes) -> Amplitudes:
         """Least squares, with a prior that amplitudes far above the signal need evidence above the noise."""
         design = self.design(nodes.times, nodes, nodes.block)
-        weights = nodes.weights[..., None]
-        total = weights.sum(1, keepdim=True).clamp_min(1e-300)
-        mean = (weights * nodes.values).sum(1, keepdim=True) / total
-        centred, weighted = nodes.values - mean, (weights * design).mT
-        gram = weighted @ design
+        gram = nodes.products(design)
         norms = gram.diagonal(dim1=-2, dim2=-1).sqrt().clamp_min(1e-140)[..., None]
-        gram, moments = gram / norms / norms.mT, weighted @ centred / norms
-        identity = torch.eye(design.shape[1], dtype=gram.dtype, device=gram.device)
-        power = (weights * centred.square()).sum((1, 2), keepdim=True).clamp_min(1e-300)
-        explained = (moments * torch.linalg.solve_ex(gram + 1e-12 * identity, moments).result).sum((1, 2), keepdim=True)
-        freedom = (total - design.shape[1] / 2).clamp_min(total / 8)
-        ridge = 1e-13 + (1 - explained / power).clamp_min(0) / (10 * freedom)
-        inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse / norms / norms.mT
-        coefficients = torch.linalg.solve_ex(gram + ridge * identity, moments).result / norms
-        residual = centred - design @ coefficients
-        variance = (weights * residual.square()).sum(1, keepdim=True) / freedom
-        return Amplitudes(design, coefficients, inverse, mean, residual, variance)
+        gram, moments = gram / (norms * norms.mT), nodes.moments(design, nodes.values) / norms
+        identity = torch.eye(self.columns, dtype=gram.dtype, device=gram.device)
+        power = (nodes.weights.mT @ nodes.values.square()).sum(-1, keepdim=True).clamp_min(1e-300)
+        plain = torch.linalg.solve_ex(gram.add(identity, alpha=1e-12), moments).result
+        explained = (moments * plain).sum((-2, -1), keepdim=True)
+        columns = self.used.sum(-1)[..., None, None, None] + self.trend + 1
+        freedom = nodes.total.sub(columns, alpha=0.5).clamp_min(nodes.total / 8)
+        system = torch.addcmul(gram, 1e-13 + (1 - explained / power).clamp_min(0) / (10 * freedom), identity)
+        return Amplitudes(nodes, design, torch.linalg.solve_ex(system, moments).result / norms, system, norms, freedom)
 
     def evaluate(self, samples: Tensor, times: Tensor, focus: float = 0.0) -> Tensor:
-        """The sum of modes ``(O, len(times), c)``, with the amplitudes around ``focus``. The last sample is at 0."""
+        """The sum of modes ``(..., O, len(times), c)``, with the amplitudes around ``focus``."""
         nodes = self.nodes(samples, focus)
-        fit = self.fit(nodes)
-        return fit.mean + self.design(times, nodes) @ fit.coefficients
+        return nodes.mean + self.fit(nodes).of(self.design(times, nodes))
 
     def lookback(self) -> int:
         """How many of the latest samples ``forecast`` uses."""
@@ -129,7 +188,8 @@ class Modes:
         if not (self.autoregression and bool((times > 0).any())):
             return values
         nodes = replace(self, memory=math.inf).nodes(samples[:, -MOST_NODES * self._longest_block() :])
-        ahead, trust = predicted(nodes.values, nodes.weights > 0, (times - nodes.times[-1]) / nodes.block)
+        ahead = (times - nodes.times[-1]) / nodes.block
+        ahead, trust = predicted(nodes.mean + nodes.values, nodes.weights[..., 0] > 0, ahead)
         return torch.lerp(values, ahead, (self.autoregression * trust * (times > 0))[:, None])
 
     def variance(self, samples: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,17 +202,11 @@ class Modes:
 
         def widened(at: Tensor) -> Tensor:
             design = self.design(at, nodes)
-            return torch.cat([design, design[:, : -self.trend - 1] * at[:, None] / (1 - nodes.times[0])], 1)
+            return torch.cat([design, design[: -self.trend - 1] * at / (1 - nodes.times[0])])
 
-        design = widened(nodes.times)
-        gram = (nodes.weights[..., None] * design).mT @ design
+        gram = nodes.products(widened(nodes.times))
         prior = noise.sum(-1, keepdim=True) / nodes.values.var(1, correction=0).sum(-1)[:, None, None].clamp_min(1e-300)
         floor = torch.diag_embed(1e-12 * gram.diagonal(dim1=-2, dim2=-1) + prior[..., 0] + 1e-300)
-        rows = widened(times)
+        rows = widened(times).T
         leverage = (rows * torch.linalg.solve_ex(gram + floor, rows.T.expand(len(gram), -1, -1)).result.mT).sum(-1)
         return leverage[..., None].clamp_min(0) * noise, noise * nodes.block
-
-
-def distinct(eigenvalues: Tensor, dt: float) -> Tensor:
-    """A mask with one of each conjugate pair, and without the zero eigenvalue of a constant."""
-    return (eigenvalues.imag >= 0) & (eigenvalues.abs() * dt > ZERO_RATE)

@@ -34,7 +34,7 @@ class Modal(Tracked):
     @cached_property
     def modes(self) -> Modes:
         f = self.fitted
-        return Modes.of(f.spectrum.eigenvalues[f.kept], f.settings, f.record.dt)
+        return Modes.of(f.spectrum.eigenvalues, f.kept, f.settings, f.record.dt)
 
     @cached_property
     def kept_weights(self) -> Tensor:

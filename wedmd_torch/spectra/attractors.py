@@ -21,6 +21,8 @@ MOST_TRAJECTORIES = 64
 SETTLING = 0.8
 # Relative to the size of an orbit: how near a path must come back to itself, and to an equilibrium.
 CLOSED, ARRIVED = 3e-4, 0.05
+# A neighbouring path starts this far off, and shows chaos once it has left this many times faster than shear takes it.
+NUDGE, CHAOTIC = 1e-8, 10.0
 # Floquet multipliers outside this range are rounding error, or those of a family of orbits that attracts nothing.
 MULTIPLIERS = (1e-10, 0.98)
 
@@ -39,20 +41,22 @@ class Field:
     windows: Windows
 
     def __call__(self, z: Tensor) -> Tensor:
-        return self.terms(z) @ self.drift
+        return torch.bmm(self.terms(z), self.drift)
 
     def advance(self, z: Tensor) -> Tensor:
         """One step on."""
         h, first = self.step, self(z)
         if self.windows.is_discrete:
-            return z + h * first
-        second = self(z + h / 2 * first)
-        third = self(z + h / 2 * second)
-        return z + h / 6 * (first + 2 * (second + third) + self(z + h * third))
+            return z.add(first, alpha=h)
+        second = self(z.add(first, alpha=h / 2))
+        third = self(z.add(second, alpha=h / 2))
+        return z.add((first + self(z.add(third, alpha=h))).add(second + third, alpha=2), alpha=h / 6)
 
     def path(self, z: Tensor, steps: int) -> Tensor:
-        """The next ``steps`` states ``(B, steps, n)`` after ``z`` ``(B, 1, n)``."""
-        return torch.cat([z := self.advance(z) for _ in range(steps)], 1)
+        """The next ``steps`` states ``(B, K, steps, n)`` after ``z`` ``(B, K, n)``."""
+        with torch.inference_mode():
+            states = [z := self.advance(z) for _ in range(steps)]
+        return torch.stack(states, 2)
 
     def jacobians(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """``(B, K, n, outputs)``, by central differences. A row vector of changes multiplies it from the left."""
@@ -197,7 +201,7 @@ class Cycle(Attractor):
     def exponents_of(self, field: Field) -> Tensor:
         life = 1 / float(-self.exponents.real[2:].amax() * field.step) if len(self.exponents) > 2 else 0.0
         steps = int(min(3 * life, MOST_STEPS) + 3.5 * self.period) + 8
-        paths = field.path(self.lap[-1].expand(len(field.drift), 1, -1), steps)
+        paths = field.path(self.lap[-1].expand(len(field.drift), 1, -1), steps)[:, 0]
         periods = paths.new_tensor([_period(field, path, 0.1) or math.nan for path in paths])
         return self._exponents(field, paths[:, -math.ceil(1.1 * self.period) :], periods)
 
@@ -218,9 +222,10 @@ def settled_on(field: Field, trajectories: list[Tensor], driven: bool) -> Attrac
         nearer = after <= after.median()
         rest = rest if float(after[nearer].sum()) < SETTLING * float(before[nearer].sum()) else None
     field = field.paced(states[None, :: max(1, len(states) // 128)])
-    path = start[None]
+    path, pair, lags = start[None], torch.stack([start, start + NUDGE * field.scale]), []
     while len(path) < MOST_STEPS:
-        path = torch.cat([path, field.path(path[None, -1:], CHUNK_STEPS)[0]])
+        ahead, beside = chunk = field.path(pair[None], CHUNK_STEPS)[0]
+        path, pair = torch.cat([path, ahead]), chunk[:, -1]
         if not bool((((path[-1] - start) / field.scale).abs() < 1e3).all()):
             return None
         if rest is not None and float(rest.distance(path[-CHUNK_STEPS:]).amax()) < ARRIVED**2:
@@ -231,6 +236,10 @@ def settled_on(field: Field, trajectories: list[Tensor], driven: bool) -> Attrac
                 return cycle if _follows(tails, cycle) else None
             if rest is None:
                 return None
+        # How many steps a neighbour is off. Near a cycle that grows at most in proportion to time, but not in chaos.
+        lags.append(float(((beside - ahead) / field.scale).norm() / (ahead.diff(dim=0) / field.scale).norm()))
+        if rest is None and lags[-1] > CHAOTIC * len(lags) * lags[0]:
+            return None
     if rest is None:
         return None
     early, late = (float(rest.distance(part).mean()) for part in path.chunk(2))

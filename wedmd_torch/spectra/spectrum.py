@@ -24,10 +24,14 @@ def is_zero(rates: Tensor, dt: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """``eigenvalues`` ``(r,)``, largest real part first, and unit right ``vectors`` ``(r, r)``."""
+    """``eigenvalues`` ``(r,)``, largest real part first, and unit right ``vectors`` ``(r, r)``; or a batch."""
 
     eigenvalues: Tensor
     vectors: Tensor
+
+    def __getitem__(self, index: int | None) -> "Spectrum":
+        """One member of a batch or, for None, a batch of this one."""
+        return Spectrum(self.eigenvalues[index], self.vectors[index])
 
     @classmethod
     def of(cls, generator: Tensor, windows: Windows) -> "Spectrum":
@@ -35,14 +39,14 @@ class Spectrum:
         values, vectors = torch.linalg.eig(generator)
         values = windows.to_rates(values)
         order = cls.order(values)
-        return cls(values[order], vectors[:, order])
+        return cls(values.gather(-1, order), vectors.take_along_dim(order[..., None, :], -1))
 
     @staticmethod
     def order(values: Tensor) -> Tensor:
         """The indices that sort eigenvalues, which ``eig`` returns in no order."""
         order = values.imag.argsort(descending=True, stable=True)
-        order = order[values.imag[order].abs().argsort(stable=True)]
-        return order[values.real[order].argsort(descending=True, stable=True)]
+        order = order.gather(-1, values.imag.gather(-1, order).abs().argsort(stable=True))
+        return order.gather(-1, values.real.gather(-1, order).argsort(descending=True, stable=True))
 
     def expand(self, coefficients: Tensor, kept: Tensor | None = None) -> Tensor:
         """Least-squares weights of the (``kept``) eigenfunctions in the functions ``s @ coefficients``."""
@@ -52,7 +56,7 @@ class Spectrum:
     def residuals(self, operator: Operator, mass: float) -> Tensor:
         """‖(D + λG)w‖ / ‖Gw‖ for each mode, per unit time. Integration has averaged the noise out of it."""
         moment = operator.residual.to(self.vectors.dtype) @ self.vectors
-        return (self.vectors.conj() * moment).sum(0).real.clamp_min(0).sqrt() / mass
+        return (self.vectors.conj() * moment).sum(-2).real.clamp_min(0).sqrt() / mass
 
     def imposed(self, operator: Operator, eigenvalues: Tensor, windows: Windows) -> Operator:
         """``operator`` with the same eigenfunctions and other ``eigenvalues``, closed under conjugation."""

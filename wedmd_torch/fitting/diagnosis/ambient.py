@@ -2,6 +2,7 @@
 
 import torch
 from scipy.stats import chi2
+from torch import Tensor
 
 from ...data.record import Record, Segment
 from ...dictionaries import MonomialDictionary
@@ -42,18 +43,24 @@ def looks_shaken(record: Record) -> bool:
 
 def is_ambient(source: Source, found: Identified) -> bool:
     """Whether ``found`` has resonances with hidden states, noise sustains them, and its errors hold nothing more."""
-    system, modal = found.system, ModalForm.of(found.system)
-    poles = found.poles.nearest(modal.rates)
+    system = found.system
     seen = torch.linalg.svdvals(root_of(system.prior_covariance) @ system.C @ system.whitener)
-    ringing = poles.borne_out & poles.rings
-    if not bool(ringing.any()) or int((seen > HIDDEN).sum()) == len(system.A):
+    if int((seen > HIDDEN).sum()) == len(system.A):
         return False
     runs = [system.filter(y, u) for y, u in source.batches]
     states = torch.cat([run.states[:, :-1].flatten(0, 1) for run in runs])
-    sustained = summed_spread(system.A, system.K.T @ system.noise @ system.K, source.typical_length)
-    if bool((STEADY * modal.variances(sustained) < modal.variances(states.T.cov()))[ringing].any()):
+    if not _are_unforeseeable(torch.cat([run.errors.flatten(0, 1) for run in runs]) @ system.whitener, states):
         return False
-    errors = torch.cat([run.errors.flatten(0, 1) for run in runs]) @ system.whitener
+    modal = ModalForm.of(system)
+    poles = found.poles.nearest(modal.rates)
+    ringing = poles.borne_out & poles.rings
+    sustained = summed_spread(system.A, system.K.T @ system.noise @ system.K, source.typical_length)
+    unsustained = STEADY * modal.variances(sustained) < modal.variances(states.T.cov())
+    return bool(ringing.any() & ~(unsustained & ringing).any())
+
+
+def _are_unforeseeable(errors: Tensor, states: Tensor) -> bool:
+    """Whether whitened ``errors`` ``(T, c)`` are white noise, on which the ``states`` ``(T, r)`` have no bearing."""
     if structureless(Record([Segment(errors, errors[:, :0])], 1.0, [0.0])) != "white noise":
         return False
     # The leading states are the best predicted ones. Their products must predict neither the errors nor their size.

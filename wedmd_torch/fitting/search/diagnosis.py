@@ -23,6 +23,7 @@ from ..diagnosis.timescales import Timescales
 from ..keywords import Options
 from ..lifts import Delays, monomials
 from ..rules import Rules
+from ..sparse.likeliest import Explanation, affordable_order, likeliest_drift
 from ..subspace import Subspace
 from .held_out import HeldOut
 from .trials import Complexity
@@ -69,6 +70,22 @@ class Diagnosis:
     def may_refine(self) -> bool:
         """Refinement goes beyond either estimator, so it is only for a fit that fixes neither it nor a dictionary."""
         return self.options.dictionary is None and self.options.estimator is None
+
+    @cached_property
+    def plain_windows(self) -> Windows:
+        """The likeliest windows for a state of one sample."""
+        return self.windows(self.polynomial(1, Embedding()))[0]
+
+    @cached_property
+    def explanation(self) -> Explanation | None:
+        """A sparse drift of the channels that leaves only white noise or rounding error, if one may be fitted."""
+        if self.options.delays or not (self.may_refine and self.integrator(1)):
+            return None
+        record = self.record
+        found = likeliest_drift(
+            record, self.held_out.units, self.plain_windows, affordable_order(record), self.couplings[0]
+        )
+        return found if found and (found.noisy or found.exact or found.compromise) else None
 
     @property
     def couplings(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from ..keywords import SHORTEST
 
 FOLDS = 4
 MOST_LEADS = 384
+MOST_PAST = 1 << 15
 # With this many trajectories, whole ones are held out.
 MANY_TRAJECTORIES = 8
 
@@ -115,22 +116,16 @@ class Folds:
             truth[self.leads > known[..., None]] = torch.nan
         return truth
 
-    def past(self, fold: int, length: int) -> Tensor:
-        """Up to ``length`` samples before each origin of ``fold``, across gaps: ``(origins, ·, c)``."""
-        groups = self.record.trajectories()
-        origins = self.origins[fold]
-        length = min(length, max(o.stop - groups[o.segment.trajectory][0].offset for o in origins))
-        return torch.stack([dense(groups[o.segment.trajectory], o.stop - length, o.stop) for o in origins])
+    def past(self, length: int) -> Tensor:
+        """Up to ``length`` samples before each origin, across gaps: ``(folds, origins, ·, c)``, NaN where none are."""
+        return self._past[:, :, -length:]
 
-    def around(self, before: int) -> tuple[Tensor, Tensor]:
-        """``before`` values up to every origin, and inputs from there to the horizon: ``(folds, origins, ·, ·)``."""
-        values, inputs = [], []
-        for origin in (origin for fold in self.origins for origin in fold):
-            stop = origin.stop - origin.segment.offset
-            values.append(origin.segment.values[stop - before : stop])
-            index = torch.arange(stop - before, stop + self.horizon, device=values[-1].device)
-            inputs.append(origin.segment.inputs[index.clamp_max(len(origin.segment) - 1)])
-        return torch.stack(values).unflatten(0, (FOLDS, -1)), torch.stack(inputs).unflatten(0, (FOLDS, -1))
+    @cached_property
+    def _past(self) -> Tensor:
+        groups, origins = self.record.trajectories(), [origin for fold in self.origins for origin in fold]
+        length = min(MOST_PAST, max(o.stop - groups[o.segment.trajectory][0].offset for o in origins))
+        rows = [dense(groups[o.segment.trajectory], o.stop - length, o.stop) for o in origins]
+        return torch.stack(rows).unflatten(0, (FOLDS, -1))
 
     @cached_property
     def history(self) -> int:
@@ -141,7 +136,10 @@ class Folds:
         return min(origin.stop - starts[origin.segment.trajectory] for fold in self.origins for origin in fold)
 
     def bridged(self, before: int, after: int) -> tuple[Tensor, Tensor]:
-        """As ``around``, with lines across gaps, and with the inputs until ``after`` steps past each origin."""
+        """``before`` values up to every origin, with lines across gaps, and inputs until ``after`` steps past it.
+
+        Both are ``(folds, origins, ·, ·)``.
+        """
         samples, firsts, lasts = self._bridged
         index = torch.minimum(firsts + torch.arange(-before, after, device=samples.device), lasts)
         channels = self.record.longest.values.shape[1]

@@ -19,6 +19,7 @@ from ...forecasters.dynamics import StepControl
 from ...forecasters.fitted import Fitted
 from ...forecasters.forcing import Forcing
 from ...forecasters.tracked import Tracked
+from ...forecasters.tracking import Tracker
 from ...spectra.spectrum import Spectrum
 from ...weak import Windows
 from ..candidate import Candidate
@@ -45,9 +46,8 @@ class HeldOut:
         self.folds, self.units, self.tolerance = folds, units, tolerance
         self._shared: dict[Any, tuple[Lift, WeakRows]] = {}
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
-        self._spectra: dict[Any, list[tuple[Operator, Spectrum]]] = {}
-        self._eigenvalues: dict[Any, Tensor] = {}
-        self._drifts: dict[Any, Tensor | None] = {}
+        self._spectra: dict[Any, Spectrum] = {}
+        self._trackers: dict[Any, Tracker | None] = {}
 
     def share(self, lift: Lift, windows: Windows) -> None:
         """Assemble ``lift`` once, for every candidate that differs only by a lower order or rank."""
@@ -126,48 +126,24 @@ class HeldOut:
 
     def _modal(self, candidate: Candidate) -> Tensor:
         key = id(candidate.lift), candidate.windows
+        operator, folds, settings = self._operator(candidate)[0], self.folds, candidate.settings
         if key not in self._spectra:
-            operators = (self._operator(candidate)[0][fold].trimmed() for fold in range(FOLDS))
-            self._spectra[key] = [
-                (operator, Spectrum.of(operator.generator, candidate.windows)) for operator in operators
-            ]
-        forecasts = []
-        for fold, (operator, spectrum) in enumerate(self._spectra[key]):
-            training = self.folds.training[fold]
-            recipe = (
-                key,
-                fold,
-                candidate.settings,
-                candidate.max_residual,
-                candidate.refined,
-                candidate.steady,
-            )
-            if recipe not in self._eigenvalues:
-                kept = candidate.kept_modes(spectrum, operator, training)
-                self._eigenvalues[recipe] = candidate.final_eigenvalues(spectrum.eigenvalues, kept, training)[kept]
-            modes = Modes.of(self._eigenvalues[recipe], candidate.settings, training.dt)
-            forecasts.append(modes.evaluate(self.folds.past(fold, modes.reach()), self.folds.leads.double()))
-        return torch.stack(forecasts)
+            self._spectra[key] = Spectrum.of(operator.generator, candidate.windows)
+        spectrum = self._spectra[key]
+        kept = candidate.kept_modes(spectrum, operator, folds.training)
+        eigenvalues = candidate.final_eigenvalues(spectrum.eigenvalues, kept, folds.training)
+        modes = Modes.of(eigenvalues, kept, settings, folds.record.dt)
+        return modes.evaluate(folds.past(modes.reach()), folds.leads.double())
 
     def _tracked(self, candidate: Candidate, kind: type[Tracked], probation: Probation) -> Tensor | None:
         folds, lift, dt = self.folds, candidate.lift, self.folds.record.dt
-        operator, count = self._operator(candidate)
-        windows = self._thinned(candidate.windows)
-        if candidate.refined:
-            key = id(lift), candidate.windows, candidate.refining_memory
-            if key not in self._drifts:
-                self._drifts[key] = self._refined_drifts(candidate, operator)
-            if (drifts := self._drifts[key]) is None:
-                return None
-            operator = operator.with_drift(drifts, lift)
-        elif candidate.start is not None:
-            # It meets every step of the record so closely that no fold would find another.
-            operator = operator.with_drift(candidate.start.expand_as(operator.drift), lift)
-        tracker = kind.tracks.of(lift, operator, candidate.settings, windows, folds.record, count)
+        if (tracker := self._tracker(candidate, kind)) is None:
+            return None
+        windows, operator = tracker.windows, tracker.operator
         most_nodes = max(
             32, min(512, (1 << 17) // (len(folds.origins[0]) * operator.drift.shape[1] * len(tracker.scale)))
         )
-        values, inputs = folds.around(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1))
+        values, inputs = folds.bridged(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1), folds.horizon)
         _, z, w = lift.signals(values, inputs)
         forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, windows)
         x, _, start = tracker.state(z, forcing, careful=False)
@@ -178,6 +154,33 @@ class HeldOut:
             if probation.fails(first):
                 return pad(first, (0, 0, 0, len(times) - probation.leads), value=torch.nan)
         return tracker.forecast(x, start, times, forcing, ROUGH_STEPS)
+
+    def _tracker(self, candidate: Candidate, kind: type[Tracked]) -> Tracker | None:
+        """Its noise and pace are measured once for all settings of the forecaster. None if refinement fails."""
+        lift, is_given = candidate.lift, candidate.start is not None
+        key = (
+            id(lift),
+            candidate.windows,
+            kind.tracks,
+            is_given,
+            candidate.refining_memory if candidate.refined else None,
+        )
+        if key not in self._trackers:
+            self._trackers[key] = self._measured(candidate, kind)
+        tracker = self._trackers[key]
+        return tracker and replace(tracker, settings=candidate.settings)
+
+    def _measured(self, candidate: Candidate, kind: type[Tracked]) -> Tracker | None:
+        (operator, count), lift = self._operator(candidate), candidate.lift
+        if candidate.refined:
+            if (drifts := self._refined_drifts(candidate, operator)) is None:
+                return None
+            operator = operator.with_drift(drifts, lift)
+        elif candidate.start is not None:
+            # It meets every step of the record so closely that no fold would find another.
+            operator = operator.with_drift(candidate.start.expand_as(operator.drift), lift)
+        windows = self._thinned(candidate.windows)
+        return kind.tracks.of(lift, operator, candidate.settings, windows, self.folds.record, count)
 
     def _refined_drifts(self, candidate: Candidate, operator: Operator) -> Tensor | None:
         """The likeliest drift of each fold's orbits, or its weak one. None if a mere guess fails on two folds."""

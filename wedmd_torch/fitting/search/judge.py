@@ -31,6 +31,19 @@ class Gap(NamedTuple):
     error: float
 
 
+class _Standing(NamedTuple):
+    """A trial's ``score`` before luck, and its scores without each group, without each fold and on each group.
+
+    ``whole`` is a score with the noise left in, as the user's error has it.
+    """
+
+    score: float
+    whole: float
+    jackknife: np.ndarray
+    without_fold: np.ndarray
+    by_group: np.ndarray
+
+
 class Judge:
     """Keeps the ``trials``. A score is the log of the mean square error above the noise, averaged over lead times.
 
@@ -46,43 +59,51 @@ class Judge:
         self.exact: set[Trial] = set()
         self._least, self._floor = validation.naive, GOOD_ENOUGH**2 * validation.spread + 1e-300
         self._weights = self._share_weights()
+        self._standings: dict[Trial, _Standing] = {}
+        self._luck: dict[str, float] = {}
         self._scores: dict[Trial, float] = {}
-        self._luck_of: dict[Trial, float] = {}
-        self._jackknives: dict[Trial, np.ndarray] = {}
+        groups = len(validation.naive)
+        self._fold = np.arange(groups) * FOLDS // groups
+        # Means over all groups, then without each group, then without each fold.
+        kept = np.vstack([np.ones(groups), 1 - np.eye(groups), self._fold != np.arange(FOLDS)[:, None]])
+        self._means = kept / kept.sum(1, keepdims=True)
 
     def add(self, trial: Trial) -> None:
         """Record ``trial``. What it shows of the noise and the skill enters every score."""
         self.trials.append(trial)
         if not trial.complexity.predictors and self.validation.is_exact(trial):
             self.exact.add(trial)
-        self._least = np.minimum(self._least, trial.errors)
-        self._weights = self._share_weights()
+        self._luck.pop(trial.family, None)
+        self._scores = {}
+        if (trial.errors < self._least).any():
+            self._least = np.minimum(self._least, trial.errors)
+            self._weights, self._standings, self._luck = self._share_weights(), {}, {}
 
     def score(self, trial: Trial) -> float:
         """Lower is better. Rounding decides nothing: of two equal trials, the earlier wins."""
-        if len(self._scores) < len(self.trials):
-            self._score_all()
+        if trial not in self._scores:
+            self._scores[trial] = round(self._standing(trial).score + self._luck_of(trial), 6)
         return self._scores[trial]
 
     def naive_gap(self, trial: Trial) -> float:
         """By how much ``trial`` beats the naive forecast."""
-        return float(self._scored(self._excess(self.validation.naive))[0]) - self.score(trial)
+        return float(self._scored(np.log(self._excess(self.validation.naive)))[0]) - self.score(trial)
 
     def gap(self, trial: Trial, rival: Trial) -> Gap:
         """By how much ``trial`` trails ``rival``. The error is a jackknife over the groups of origins."""
-        size = self.score(trial) - self.score(rival)
-        differences = self._jackknives[trial] - self._jackknives[rival]
+        differences = self._standing(trial).jackknife - self._standing(rival).jackknife
+        groups = len(differences)
+        differences -= differences.sum() / groups
         # Groups whose forecasts overlap tell no more than the stretches that there is room for.
-        overlap = np.maximum(1, len(differences) / self.validation.stretches) @ self._weights
-        return Gap(size, float(differences.std()) * math.sqrt((len(differences) - 1) * overlap))
+        overlap = np.maximum(1, groups / self.validation.stretches) @ self._weights
+        variance = differences @ differences * (groups - 1) / groups * overlap
+        return Gap(self.score(trial) - self.score(rival), math.sqrt(variance))
 
     def is_tied(self, trial: Trial, best: Trial, errors: float = 1.0, most: float = MOST_MARGIN) -> bool:
         """Whether ``trial`` trails ``best`` by no more than so many standard ``errors``, nor by over ``most``."""
-        gap = self.gap(trial, best)
-        # With the noise left in, since the user's error holds it too.
-        whole = np.log((trial.errors + self._floor).mean(0) / (best.errors + self._floor).mean(0)) @ self._weights
-        whole += self._luck_of[trial] - self._luck_of[best]
-        return gap.size <= errors * max(gap.error, LEAST_MARGIN) and min(gap.size, whole) <= most
+        size = self.score(trial) - self.score(best)
+        whole = self._standing(trial).whole + self._luck_of(trial) - self._standing(best).whole - self._luck_of(best)
+        return min(size, whole) <= most and size <= errors * max(self.gap(trial, best).error, LEAST_MARGIN)
 
     def best(self, trials: Iterable[Trial | None]) -> Trial | None:
         """The one of least score. A Koopman model that leaves only rounding error comes first."""
@@ -123,34 +144,37 @@ class Judge:
         above: np.ndarray = np.maximum(excess, floor * np.clip(excess / floor, 1e-30, 1) ** 0.0003)
         return above
 
-    def _scored(self, excess: np.ndarray, means: np.ndarray | None = None) -> np.ndarray:
-        """From ``(..., groups, shares)`` to one score for each row of ``means``.
-
-        By default those are all groups, and then all without each.
-        """
-        groups = excess.shape[-2]
-        if means is None:
-            means = np.vstack([np.ones(groups) / groups, (1 - np.eye(groups)) / (groups - 1)])
+    def _scored(self, logs: np.ndarray) -> np.ndarray:
+        """From the log of the excess ``(..., groups, shares)`` to one score for each of the means over groups."""
         # The typical group and the mean over groups count alike: the first is robust, the second sees disasters.
-        scores: np.ndarray = (means @ np.log(excess) + np.log(means @ excess)) @ self._weights / 2
+        scores: np.ndarray = (self._means @ logs + np.log(self._means @ np.exp(logs))) @ self._weights / 2
         return scores
 
-    def _score_all(self) -> None:
-        excess = self._excess(np.stack([trial.errors for trial in self.trials]))
-        families = np.array([trial.family for trial in self.trials])
-        luck = {family: self._luck(excess[families == family]) for family in set(families.tolist())}
-        scores = self._scored(excess)
-        self._jackknives = dict(zip(self.trials, scores[:, 1:], strict=True))
-        for trial, score in zip(self.trials, scores[:, 0].tolist(), strict=True):
-            self._luck_of[trial] = sum(luck[each.family] for each in trial.members) / len(trial.members)
-            self._scores[trial] = round(score + self._luck_of[trial], 6)
+    def _standing(self, trial: Trial) -> _Standing:
+        if trial not in self._standings:
+            new = [each for each in self.trials if each not in self._standings]
+            errors = np.stack([each.errors for each in new])
+            logs = np.log(self._excess(errors))
+            scores, wholes = self._scored(logs), np.log((errors + self._floor).mean(1)) @ self._weights
+            parts = (
+                scores[:, 0].tolist(),
+                wholes.tolist(),
+                scores[:, 1:-FOLDS],
+                scores[:, -FOLDS:],
+                logs @ self._weights,
+            )
+            self._standings.update(zip(new, map(_Standing, *parts), strict=True))
+        return self._standings[trial]
 
-    def _luck(self, excess: np.ndarray) -> float:
-        """That of a family whose trials have ``excess`` ``(trials, groups, shares)``."""
-        groups = excess.shape[1]
-        folds = np.arange(groups) * FOLDS // groups
-        others = folds != np.arange(FOLDS)[:, None]
-        scores = self._scored(excess, np.vstack([np.ones(groups) / groups, others / others.sum(1, keepdims=True)]))
-        best, *chosen = scores.argmin(0)
-        losses = np.log(excess[np.array(chosen)[folds], np.arange(groups)] / excess[best]) @ self._weights
-        return float(np.clip(losses.mean(), 0.0, MOST_LUCK))
+    def _luck_of(self, trial: Trial) -> float:
+        members = trial.members
+        if len(members) > 1:
+            return sum(map(self._luck_of, members)) / len(members)
+        family = members[0].family
+        if family not in self._luck:
+            own = [self._standing(each) for each in self.trials if each.family == family]
+            best = min(own, key=lambda each: each.score)
+            chosen = np.array([each.without_fold for each in own]).argmin(0)[self._fold]
+            losses = [own[index].by_group[group] - best.by_group[group] for group, index in enumerate(chosen)]
+            self._luck[family] = min(max(float(sum(losses)) / len(losses), 0.0), MOST_LUCK)
+        return self._luck[family]

@@ -1,6 +1,7 @@
 """The errors of held-out forecasts, beside the noise and a naive forecast."""
 
 import math
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch.nn.functional import pad
 from ...forecasters.fitted import ErrorProfile
 from ..diagnosis.timescales import noise_variance
 from ..keywords import SHORTEST
-from .folds import FOLDS, Folds
+from .folds import MOST_PAST, Folds
 from .trials import Trial
 
 # Errors are taken up to these shares of the horizon: a chaotic or a noisy system shows its skill only early.
@@ -48,22 +49,22 @@ class Validation:
         self.noise = float(noise_variance(folds.record) @ weights)
         # A step or two have no spread of their own.
         level = truth.nanmean(2 if len(folds.record.longest) >= SHORTEST else (1, 2), keepdim=True)
-        self._ceiling = math.inf
+        self._known_by_lead, self._limit = self._known.sum((0, 1))[:, None], self._limit_at(math.inf)
         self.spread = self.errors(level)[0][:, -1:]
-        pasts = [folds.past(fold, 1 << 15) for fold in range(FOLDS)]
-        guesses = ([past.nanmean(1, keepdim=True) for past in pasts], [past[:, -1:] for past in pasts])
-        mean, last = (self.errors(torch.stack(guess))[0] for guess in guesses)
+        mean, last = (self.errors(folds.past(length).nanmean(2, keepdim=True))[0] for length in (MOST_PAST, 1))
         self.naive = np.where(mean.mean(0) < last.mean(0), mean, last)
         self.largest_change = float(last[:, -1].max())
-        self._ceiling = 100 * float(np.maximum(mean, last).max()) + 1e-300
+        self._limit = self._limit_at(100 * float(np.maximum(mean, last).max()) + 1e-300)
 
     def errors(self, forecasts: Tensor) -> tuple[np.ndarray, Tensor]:
         """``errors`` and ``by_lead`` of a trial with these ``forecasts`` ``(folds, origins, leads, c)``."""
-        limit = (self._ceiling / self.weights.clamp_min(1e-300)).clamp_max(1e200)
-        squares = torch.minimum((forecasts - self.folds.truth).square().nan_to_num(torch.inf), limit)
-        squares = squares.masked_fill(~self._known[..., None], 0.0)
+        squares = (forecasts - self.folds.truth).square_().nan_to_num_(torch.inf).clamp_max_(self._limit)
         errors = self._groups @ (squares @ self.weights) @ self._within / self._counts
-        return errors.flatten(0, 1).cpu().numpy(), squares.sum((0, 1)) / self._known.sum((0, 1))[:, None]
+        return errors.flatten(0, 1).cpu().numpy(), squares.sum((0, 1)) / self._known_by_lead
+
+    def _limit_at(self, ceiling: float) -> Tensor:
+        """The most that each square counts for: its share of ``ceiling``, and nothing where no truth is known."""
+        return (ceiling / self.weights.clamp_min(1e-300)).clamp_max(1e200) * self._known[..., None]
 
     def is_hopeless(self, first: Tensor, best: Trial | None) -> bool:
         """Whether the ``first`` steps of forecasts, up to ``probation``, are so bad that the rest need not be made."""
@@ -73,7 +74,7 @@ class Validation:
             error > HOPELESS * np.median(best.errors[:, 1]) + self.noise + 0.02 * self.naive[:, 1].mean()
         )
 
-    @property
+    @cached_property
     def probation(self) -> int:
         """How many of the leads show whether a costly forecast is worth finishing."""
         return int(self._within[:, 1].sum())

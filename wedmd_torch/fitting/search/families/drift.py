@@ -7,7 +7,6 @@ import numpy as np
 
 from ....data.embedding import Embedding
 from ...candidate import Candidate
-from ...sparse.likeliest import affordable_order, likeliest_drift
 from ..trials import Trial
 from .base import Rounds
 from .polynomials import Polynomials
@@ -33,7 +32,7 @@ class Drift(Polynomials):
 
     def opening(self) -> Rounds:
         diagnosis = self.diagnosis
-        if diagnosis.may_refine and diagnosis.integrator(1) and (candidate := self._explanation()):
+        if candidate := self._explanation():
             trial = yield from self.best_of(self._memories(candidate))
             if trial and (not candidate.refined or self._leaves_noise(trial)):
                 self.borne_out, self.explains_all = trial, True
@@ -54,13 +53,9 @@ class Drift(Polynomials):
 
     def _explanation(self) -> Candidate | None:
         diagnosis = self.diagnosis
-        windows = diagnosis.windows(diagnosis.polynomial(1, Embedding()))[0]
-        order, units = affordable_order(diagnosis.record), diagnosis.held_out.units
-        found = likeliest_drift(diagnosis.record, units, windows, order, diagnosis.couplings[0])
-        if found is None or not (found.noisy or found.exact or found.compromise):
+        if not (found := diagnosis.explanation) or not (kind := diagnosis.integrator(found.order)):
             return None
-        if not (kind := diagnosis.integrator(found.order)):
-            return None
+        windows = diagnosis.plain_windows
         candidate = replace(Candidate.usual(self.options, found.lift, windows, kind, False), start=found.drift)
         if found.noisy:
             return replace(candidate.with_settings(memory=math.inf, process_noise=False), refined=True)

@@ -24,7 +24,7 @@ class Levels(Family):
     def opening(self) -> Rounds:
         diagnosis = self.diagnosis
         lift = diagnosis.polynomial(1, Embedding())
-        plain = Candidate(lift, diagnosis.windows(lift)[0], Settings(Modal, math.inf)).without_modes()
+        plain = Candidate(lift, diagnosis.plain_windows, Settings(Modal, math.inf)).without_modes()
         levels = [plain, plain.with_settings(memory=diagnosis.record.dt / 10)]
         lines = [plain.with_settings(memory=memory, trend=1) for memory in (math.inf, diagnosis.horizon)]
         yield levels + lines * diagnosis.timescales.has_trend

@@ -84,7 +84,9 @@ class SubspaceModel(Family):
 
     @cached_property
     def _is_ambient(self) -> bool:
-        pilot = self.diagnosis.subspace.pilot if looks_shaken(self.diagnosis.record) else None
+        diagnosis = self.diagnosis
+        # Chaos looks shaken too, but a drift that explains it spares the identification.
+        pilot = diagnosis.subspace.pilot if looks_shaken(diagnosis.record) and not diagnosis.explanation else None
         with suppress(LinAlgError):
             return pilot is not None and is_ambient(pilot.source, pilot.found)
         return False
