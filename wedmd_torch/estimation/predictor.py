@@ -4,7 +4,9 @@ It works on nodes, the means of ``block`` samples, so its size follows the dynam
 Tensors have a leading axis B for the members of a batch, and O for the origins of forecasts.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from ..data.interpolation import interpolate
 SOLVED_VALUES = 192
 # Nodes through which the samples within a block are interpolated.
 STENCIL = 6
+PIECE_VALUES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -97,19 +100,32 @@ class Predictor:
         self, x: Tensor, seen: Tensor | None, pushes: Tensor, own: Tensor, kernels: Tensor, size: int
     ) -> Tensor:
         """The first ``size`` values after ``x``, one application of the weights after the other."""
-        width, each = own.shape[2:]
-        count, found = -(-size // each), []
-        centers, gain = (self.centers * self.gain).T, self.gain.square()
-        offset, (low, high) = -self.centers.square().sum(1) / 2, self.bounds.repeat(1, each)[:, :each]
-        for step, push in enumerate(pushes.expand(-1, -1, -1, count, -1).unbind(3)):
-            new = push + x @ own
+        (members, groups, origins, width), each = x.shape, own.shape[3]
+        x, count, found = x.flatten(0, 1), -(-size // each), []
+        own, kernels = (weights.expand(members, groups, -1, -1).flatten(0, 1) for weights in (own, kernels))
+        slopes, squares = (self.centers * self.gain).T, -self.gain[:width, None].square() / 2
+        low, high = self.bounds.repeat(1, each)[:, :each]
+        pushes = pushes.expand(members, groups, origins, count, -1).flatten(0, 1)
+        for push, offset in zip(pushes.unbind(2), self._offsets(seen, slopes, width), strict=False):
+            new = torch.baddbmm(push, x, own)
             if len(self.centers):
-                known = x if seen is None else torch.cat([x, seen[:, :, :, step]], 3)
-                exponent = torch.add(known @ centers + offset, known.square() @ gain[:, None], alpha=-0.5)
-                new = (new + exponent.exp() @ kernels).clamp(low, high)
+                rows = x.flatten(0, 1)
+                exponents = torch.addmm(offset, rows, slopes[:width]).add_(torch.mm(rows.square(), squares))
+                new = torch.baddbmm(new, exponents.exp_().view(len(x), origins, -1), kernels).clamp(low, high)
             found.append(new)
-            x = torch.cat([x, new], 3)[..., -width:]
-        return torch.cat(found, 3)[..., :size]
+            x = torch.cat([x, new], 2)[..., -width:]
+        return torch.cat(found, 2)[..., :size].unflatten(0, (members, groups))
+
+    def _offsets(self, seen: Tensor | None, slopes: Tensor, width: int) -> Iterator[Tensor]:
+        """For each step, the part of the kernels' exponents that the ``width`` values before it have no share in."""
+        constant = self.centers.square().sum(1) / -2
+        if seen is None or not len(constant):
+            yield from repeat(constant)
+            return
+        rows = seen.flatten(0, 2).transpose(0, 1)
+        for part in rows.split(max(1, PIECE_VALUES // (rows.shape[1] * len(constant)))):
+            own = part.square() @ self.gain[width:, None].square()
+            yield from (part @ slopes[width:]).add_(constant).sub_(own, alpha=0.5)
 
 
 def lateness(leads: Tensor, handover: float) -> Tensor:

@@ -33,14 +33,17 @@ class Ridge:
     def __init__(self, moments: Tensor, prior: Tensor, constant: bool = True) -> None:
         rows, size, self.prior = moments[..., :1, :1], len(prior), prior[:, None]
         self.means = moments[..., :1, 1:] / rows * constant
-        centred = moments[..., 1 : size + 1, 1:] - rows * self.means[..., :size].mT * self.means
-        self.gram, self.cross = centred[..., :size] * prior * self.prior, centred[..., size:] * self.prior
+        centred = moments[..., 1 : size + 1, 1:].addcmul(rows * self.means[..., :size].mT, self.means, value=-1)
+        self.gram, self.cross = centred[..., :size] * (prior * self.prior), centred[..., size:] * self.prior
         power = moments.diagonal(dim1=-2, dim2=-1)[..., size + 1 :] - (rows * self.means[..., size:] ** 2)[..., 0, :]
         self.ridge = likeliest_ridge(self.gram[0], self.cross[0], power[0], rows[0, :, 0, 0])
 
     def solved(self, boost: float = 1.0) -> Tensor:
         """The constant and the coefficients ``(B, g, 1 + F, K)``, under ``boost`` times the likeliest ridge."""
         size = len(self.prior)
-        shifted = self.gram + torch.diag_embed((boost * self.ridge)[:, None].expand(-1, size))
-        weights = torch.cholesky_solve(self.cross, torch.linalg.cholesky_ex(shifted).L) * self.prior
+        shifted = self.gram.clone()
+        shifted.diagonal(dim1=-2, dim2=-1).add_(self.ridge[:, None], alpha=boost)
+        root = torch.linalg.cholesky_ex(shifted.mT).L
+        half = torch.linalg.solve_triangular(root, self.cross, upper=False)
+        weights = torch.linalg.solve_triangular(root.mT, half, upper=True) * self.prior
         return torch.cat([self.means[..., size:] - self.means[..., :size] @ weights, weights], -2)

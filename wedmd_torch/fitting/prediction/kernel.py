@@ -1,7 +1,10 @@
 """A predictor with Gaussian kernels, by Nyström's method: the centres are some of the windows that it is fitted on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,6 +19,7 @@ from .plan import Plan, Solver, joined
 MOST_ROWS, MOST_FINAL_ROWS = 3000, 8000
 CENTERS, FINAL_CENTERS = 256, 640
 JITTER = 1e-9
+BLOCKS = 3
 
 
 @dataclass(frozen=True)
@@ -42,19 +46,18 @@ class KernelPlan(Plan):
         like = records[0].longest
         channels, inputs = like.values.shape[1], like.inputs.shape[1]
         seen, predicted = self.columns(channels, inputs)
-        rows, members = self._rows(records)
+        rows, counts, members = self._rows(records)
         x, y = rows[:, seen], rows[:, predicted]
         gain = x.var(0).sum().clamp_min(1e-300).rsqrt().expand(len(seen))
-        scaled = x * gain / self.width
-        centers = _spread_out(scaled[members[0]], CENTERS if len(records) > 1 else FINAL_CENTERS)
-        own = _kernels(centers, centers)
+        scaled = x * (gain / self.width)
+        centers = _spread_out(scaled[: counts[members[0]].sum()], CENTERS if len(records) > 1 else FINAL_CENTERS)
+        own = _exponents(centers, centers).exp_()
         root = torch.linalg.cholesky_ex(own + JITTER * len(own) * torch.diag(own.diagonal())).L
-        white = torch.linalg.solve_triangular(root.mT, _kernels(scaled, centers), upper=True, left=False)
-        table = pad(torch.cat([x, white, y], 1), (1, 0), value=1.0)
-        common = members.all(0)
-        shared = table[common].T @ table[common]
-        moments = torch.stack([shared + (part := table[own & ~common]).T @ part for own in members])
-        moments, size = moments[:, None], 1 + len(seen)
+        whitener = torch.linalg.solve_triangular(root, torch.diag(own.new_ones(len(own))), upper=False)
+        white = _lower_times(whitener, _exponents(centers, scaled).exp_())
+        table = torch.cat([x.new_ones(1, len(x)), x.T, *white, y.T])
+        parts = torch.stack([_gram(part) for part in table.split(counts.tolist(), 1)])
+        moments, size = torch.tensordot(parts.new_tensor(members), parts, 1)[:, None], 1 + len(seen)
         first = moments.new_zeros(len(records), 1, size + len(centers), len(predicted))
         if self.staged:
             plain = [*range(size), *range(size + len(centers), moments.shape[-1])]
@@ -66,13 +69,16 @@ class KernelPlan(Plan):
 
         def solved(boost: float) -> Predictor:
             linear, whitened = (first + ridge.solved(boost)).tensor_split([1 + len(seen)], 2)
-            weights = torch.cat([linear, torch.linalg.solve_triangular(root.mT, whitened, upper=True)], 2)
+            weights = torch.cat([linear, whitener.T @ whitened], 2)
             return Predictor(self.block, self.lags, self.input_lags, False, weights, gain / self.width, centers, bounds)
 
         return solved
 
-    def _rows(self, records: list[Record]) -> tuple[Tensor, Tensor]:
-        """Windows ``(rows, taps·(c + m))`` from all ``records``, and booleans ``(records, rows)``: who may see each."""
+    def _rows(self, records: list[Record]) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """Windows ``(rows, taps·(c + m))`` from all ``records``, in groups, those of the first record first.
+
+        With them come the size of each group, and booleans ``(records, groups)``: who may see it.
+        """
         ends = [{part.trajectory: part.end for part in record.segments} for record in records]
         longest = {(part.trajectory, part.offset): part for record in records for part in joined(record)}
         parts = [part for part in longest.values() if len(part) >= self.taps * self.block]
@@ -83,9 +89,13 @@ class KernelPlan(Plan):
         for part in parts:
             samples = torch.cat([part.values, part.inputs], 1)
             windows.append(Embedding(self.taps, self.block).stack(samples)[::stride].flatten(1))
-            last = torch.arange(part.offset + self.taps * self.block, part.end + 1, stride, device=samples.device)
-            members.append(last <= last.new_tensor([end.get(part.trajectory, 0) for end in ends])[:, None])
-        return torch.cat(windows), torch.cat(members, 1)
+            last = np.arange(part.offset + self.taps * self.block, part.end + 1, stride)
+            members.append(last <= np.array([end.get(part.trajectory, 0) for end in ends])[:, None])
+        bits = 1 << np.arange(len(records))[::-1]
+        barred = bits @ ~np.concatenate(members, 1)
+        kinds, counts = np.unique(barred, return_counts=True)
+        order = torch.tensor(barred.argsort(kind="stable"), device=windows[0].device)
+        return torch.cat(windows).index_select(0, order), counts, kinds & bits[:, None] == 0
 
 
 def _of_residuals(moments: Tensor, weights: Tensor) -> Tensor:
@@ -95,16 +105,37 @@ def _of_residuals(moments: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([moments[..., :size, :], moments[..., size:, :] - weights.mT @ moments[..., :size, :]], -2)
 
 
-def _kernels(x: Tensor, centers: Tensor) -> Tensor:
-    return torch.exp(x @ centers.T - (x.square().sum(1, keepdim=True) + centers.square().sum(1)) / 2)
+def _exponents(x: Tensor, centers: Tensor) -> Tensor:
+    """−½‖x − center‖² ``(len(x), len(centers))``. The squares join the product as two more coordinates."""
+    own, theirs = (points.square().sum(1, keepdim=True) / -2 for points in (x, centers))
+    return torch.cat([x, own, torch.ones_like(own)], 1) @ torch.cat([centers, torch.ones_like(theirs), theirs], 1).T
+
+
+def _blocks(size: int) -> Iterator[tuple[int, int]]:
+    return pairwise(size * number // BLOCKS for number in range(BLOCKS + 1))
+
+
+def _lower_times(lower: Tensor, matrix: Tensor) -> list[Tensor]:
+    """``lower @ matrix`` in blocks of rows, without most products with the zeros of the triangle."""
+    return [lower[start:end, :end] @ matrix[:end] for start, end in _blocks(len(lower))]
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """``rows @ rows.T``, of which little more than one triangle is multiplied out."""
+    gram = rows.new_empty(len(rows), len(rows))
+    for start, end in _blocks(len(rows)):
+        gram[start:end, :end] = block = rows[start:end] @ rows[:end].T
+        gram[:start, start:end] = block[:, :start].T
+    return gram
 
 
 def _spread_out(x: Tensor, count: int) -> Tensor:
     """``count`` of the rows of ``x``, more of them where these are sparse: rare states need kernels too."""
     if len(x) <= count:
         return x
-    some = x[:: -(-len(x) // count) | 1]
-    distances = torch.cdist(x, some).topk(2, largest=False).values[:, 1]
-    chances = (distances.square() + 1e-300).cumsum(0)
+    nearness = _exponents(x, x[:: -(-len(x) // count) | 1])
+    # The nearest may be the row itself.
+    second = nearness.scatter_(1, nearness.max(1, keepdim=True).indices, -torch.inf).amax(1)
+    chances = (-second).clamp_min(1e-300).cumsum(0)
     marks = (torch.arange(count, device=x.device) + 0.5) * chances[-1] / count
     return x[torch.searchsorted(chances, marks).clamp_max(len(x) - 1).unique()]

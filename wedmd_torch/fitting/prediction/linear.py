@@ -45,8 +45,10 @@ class LinearPlan(Plan):
         like, apart = records[0].longest, self.pooling != "joint"
         channels, inputs = 1 if apart else like.values.shape[1], like.inputs.shape[1]
         seen, predicted = self.columns(channels, inputs)
-        index = torch.tensor([-1, *seen, *predicted], device=like.values.device) + 1
-        moments = torch.stack([self._moments(record)[:, index[:, None], index] for record in records])
+        moments = torch.stack([window_moments(self._series(record), self.taps) for record in records])
+        if inputs:
+            index = torch.tensor([-1, *seen, *predicted], device=like.values.device) + 1
+            moments = moments.index_select(2, index).index_select(3, index)
         level, shifted = self._levels(channels, len(seen), moments)
         if self.level != "fixed":
             change = (moments @ level - shifted.T @ (level.T @ moments @ level) / 2) @ shifted
@@ -63,12 +65,12 @@ class LinearPlan(Plan):
 
         return solved
 
-    def _moments(self, record: Record) -> Tensor:
-        """``(g, S, S)``, of the whole windows."""
+    def _series(self, record: Record) -> list[Tensor]:
+        """Stretches ``(g, T, k)``, whose windows are the equations of g sets of weights."""
         stretches = [x[None] if self.pooling == "joint" else x.T[..., None] for x in self.stretches(record)]
         if self.pooling == "shared":
             stretches = [series[None] for x in stretches for series in x]
-        return window_moments(stretches + [x.flip(1) for x in stretches if self.reversible], self.taps)
+        return stretches + [x.flip(1) for x in stretches if self.reversible]
 
     def _ages(self, channels: int, inputs: int, like: Tensor) -> Tensor:
         """For each value that it sees, 1 if it is the latest of its signal, and so on."""
