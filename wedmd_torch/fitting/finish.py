@@ -9,10 +9,9 @@ from torch import Tensor
 from ..data.record import Record
 from ..dictionaries import MonomialDictionary, PolynomialDictionary
 from ..estimation.factors import WeakRows
-from ..forecasters.amplitudes import ZERO_RATE
 from ..forecasters.fitted import RETAINED_VALUES, Fitted
 from ..spectra.principal import with_principal
-from ..spectra.spectrum import Spectrum
+from ..spectra.spectrum import Spectrum, is_zero
 from ..spectra.trust import speed_notes
 from .candidate import Candidate
 from .diagnosis.disagreement import disagreement
@@ -77,7 +76,7 @@ def finish(
     settings = candidate.settings
     if settings.forecaster.selects_modes:
         # A repeated zero is a polynomial in time, which no sum of exponentials holds.
-        zeros = int((kept & (spectrum.eigenvalues.abs() * windows.dt <= ZERO_RATE)).sum())
+        zeros = int((kept & is_zero(spectrum.eigenvalues, windows.dt)).sum())
         settings = replace(settings, trend=max(settings.trend, min(zeros - 1, 2)))
     fitted = Fitted(
         units.channels,
@@ -136,9 +135,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
             f"Only {fitted.fitted_windows} windows determine {len(fitted.operator.coefficients)} coefficients of each "
             "observable, so the fit can match anything. Use a smaller dictionary or support, or more samples."
         )
-    if candidate.max_mode_error is not None and not bool(
-        (fitted.spectrum.eigenvalues[fitted.kept].abs() * dt > 1e-9).any()
-    ):
+    if candidate.max_mode_error is not None and bool(is_zero(fitted.spectrum.eigenvalues[fitted.kept], dt).all()):
         warnings.append(
             f"No mode but a constant has an error below {candidate.max_mode_error:g}: the forecast is flat."
         )

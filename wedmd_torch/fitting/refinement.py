@@ -94,8 +94,8 @@ def _normal_equations(fit: Amplitudes, cosines: Tensor, free: Tensor) -> tuple[T
     inner = both[..., :count, :count] - cross.mT @ torch.linalg.solve_ex(fit.system, cross).result
     # Column j of ``change`` says how unknown j moves the fit, as a sum of the timed columns: (B, O, c, r, r).
     amplitudes, cosines = fit.coefficients[:, :, :count].mT, cosines[:, None]
-    own = torch.where(cosines.any(-1)[:, None], amplitudes @ cosines.mT, amplitudes)
+    own = torch.where(cosines.any(-1)[:, None], -amplitudes @ cosines.mT, amplitudes)
     crossed = amplitudes[..., None] * cosines[:, None]
-    change = (torch.diag_embed(own) + crossed - crossed.mT) * free[:, None, None, None]
+    change = (torch.diag_embed(own) + crossed + crossed.mT) * free[:, None, None, None]
     slope = change.mT @ nodes.moments(timed, fit.residual).mT[..., None]
     return (change.mT @ inner[:, :, None] @ change).sum((1, 2)), slope.sum((1, 2))[..., 0]

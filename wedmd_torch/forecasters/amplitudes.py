@@ -11,13 +11,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..spectra.spectrum import is_zero
 from .autoregression import predicted
 from .fitted import Settings
 
 MOST_NODES = 1536
 REACH_IN_MEMORIES = 5
-# Per sample. Anything slower is the zero of a constant.
-ZERO_RATE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ class Modes:
     def of(cls, eigenvalues: Tensor, kept: Tensor, settings: Settings, dt: float) -> "Modes":
         """From the ``kept`` ``eigenvalues`` ``(..., ·)`` per unit time. The constant is left to the polynomial."""
         rates = eigenvalues * dt
-        used = kept & (rates.abs() > ZERO_RATE)
+        used = kept & ~is_zero(eigenvalues, dt)
         count, fastest = torch.stack([used.sum(-1), (rates.imag * used).amax(-1)]).view(2, -1).amax(1).tolist()
         places = (~used).argsort(dim=-1, stable=True)[..., : int(count)]
         rates, used = rates.where(used, -1.0).gather(-1, places), used.gather(-1, places)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...estimation.predictor import lateness
+from ...model.storage.schema import MOST_PREDICTORS
 from .families.predicting import Predicting
 from .folds import Folds
 from .race import Race
@@ -16,7 +17,6 @@ from .trials import Complexity, Trial
 from .validation import SHARES
 
 NAME = "an average"
-MOST_PREDICTORS = 3
 # With three times the mean square error of another, a model spoils their average even if their errors are unrelated.
 TOO_WEAK = math.log(3)
 
