@@ -188,7 +188,7 @@ class HeldOut:
         units = self.units if is_readable(lift, candidate.windows, self.units) else None
         for weak, training in zip(operator.drift, self.folds.training, strict=True):
             start = weak if candidate.start is None else candidate.start
-            found = orbit_drift(lift, candidate.windows, training, units, start, memory)
+            found = orbit_drift(lift, candidate.windows, training, units, start, memory, afresh=False)
             failures += found is None
             if failures > 1 and candidate.start is None:
                 return None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from .clean import CLEAN, EXACT, Pairs
 from .excerpt import Excerpt, spread_over
 from .moments import pruned_by_moments
 from .orbit import DENSE_STEPS, MOST_STEPS, Nodes
+from .selection import choice_of
 from .terms import Terms
 
 DRAWS = 32
@@ -50,11 +52,18 @@ def is_readable(lift: Lift, windows: Windows, units: Units) -> bool:
 
 @np.errstate(all="ignore")
 def orbit_drift(
-    lift: Lift, windows: Windows, record: Record, units: Units | None, start: Tensor, memory: float = math.inf
+    lift: Lift,
+    windows: Windows,
+    record: Record,
+    units: Units | None,
+    start: Tensor,
+    memory: float = math.inf,
+    afresh: bool = True,
 ) -> SparseDrift | None:
     """The drift of greatest likelihood under measurement noise, from the drift ``start``. None if that fails.
 
-    It is sparse in the user's ``units``, or without those in the working ones.
+    It is sparse in the user's ``units``, or without those in the working ones. Unless they are sought ``afresh``, the
+    terms are those of a sparse ``start``, but for any that the record is better without or with.
     """
     if not isinstance(lift.dictionary, MonomialDictionary) or start.numel() > MOST_COEFFICIENTS:
         return None
@@ -68,9 +77,11 @@ def orbit_drift(
     terms, drift = Terms.of(lift, windows, record, units), start.cpu().numpy()
     nodes = Nodes.of(Excerpt.of(record, lift, windows), terms, drift, memory)
     # On few samples, steps with every term can lose their way. A sparse start needs none.
-    tries = (MOST_STEPS,) if flow is not None else (0, DENSE_STEPS) if not drift.all() else (DENSE_STEPS,)
-    orbits = (nodes.orbit(terms, drift, memory, dense_steps=count) for count in tries if nodes.affords(terms))
-    orbit = next(filter(None, orbits), None)
+    own = choice_of(drift, terms.bases) if flow is None else None
+    run = partial(nodes.orbit, terms, drift, memory, dense_steps=DENSE_STEPS if flow is None else MOST_STEPS)
+    if not nodes.affords(terms):
+        return None
+    orbit = (own and run(is_close=True, known=None if afresh else own)) or run()
     if orbit is None:
         return None
     normal = np.random.default_rng(0).normal(size=(DRAWS, orbit.error.shape[1]))

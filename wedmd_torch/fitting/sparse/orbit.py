@@ -94,10 +94,13 @@ class Nodes:
         memory: float = math.inf,
         earlier: Orbit | None = None,
         dense_steps: int = DENSE_STEPS,
+        is_close: bool = False,
+        known: Choice | None = None,
     ) -> Orbit | None:
         """The likeliest drift, from a first ``drift``, or the path of an ``earlier`` orbit. None if it fails.
 
-        Samples lose their say in the path over the time ``memory``. The first ``dense_steps`` keep every term.
+        Samples lose their say in the path over the time ``memory``. The first ``dense_steps`` keep every term. If
+        ``drift`` ``is_close``, they only move the path. A ``known`` choice of terms is mended, and not sought afresh.
         """
         path, noise = (self.means, self.noise) if earlier is None else (earlier.path, earlier.noise)
         least = min(self.steps.samples * self.steps.dt / memory, 8.0) ** 2
@@ -106,16 +109,23 @@ class Nodes:
         measured = earlier is not None
         for number in range(len(SLACKS) * (earlier is not None), MOST_STEPS):
             slack = max(least, SLACKS[min(number, len(SLACKS) - 1)])
-            filtered = _Filtered.of(self, terms, drift, path, _floored(noise), slack)
+            is_held = is_close and number < dense_steps
+            filtered = _Filtered.of(self, terms, drift, path, _floored(noise), slack, is_held)
             if filtered is None:
                 return None
+            if is_held:
+                missed = filtered.after(np.zeros(0))[1]
+                path = self.centres(path) - missed
+                if number > 0 and math.isinf(memory):
+                    noise, measured = missed.T @ missed / len(missed), True
+                continue
             misfit, variance = filtered.misfit(terms, drift, float(measured))
             excess = variance * float(np.mean(_floored(noise).diagonal() / ceiling))
             if number > 0 and excess > HOPELESS:
                 return None
-            dense = misfit.dense()
             # The set of terms is sought afresh until the path is an orbit, and then only mended.
-            found = dense if number < dense_steps else misfit.sparsest(costs, choice if number > len(SLACKS) else None)
+            near = choice or known if known or number > len(SLACKS) else None
+            found = misfit.dense() if number < dense_steps else misfit.sparsest(costs, near)
             step = (found.drift - drift).ravel()
             innovations, missed, drift = *filtered.after(step), found.drift
             settled = choice is not None and np.square(misfit.root @ step).sum() < max(1.0, choice.free.sum() / 4)
@@ -127,7 +137,7 @@ class Nodes:
                 price = float(costs @ found.choice.free.reshape(drift.shape).sum(1))
                 explains = _is_white(innovations) and excess < 1 + TOLERATED + 3 * math.sqrt(2 / innovations.size)
                 # A linear drift gives the eigenvalues, whose errors must not vanish with a term that was dropped.
-                error = (dense if terms.is_linear else found).error
+                error = (misfit.dense() if terms.is_linear else found).error
                 return Orbit(terms, found, path, variance * noise, deviance + price, explains, error)
             if number > 0 and math.isinf(memory):
                 noise, measured = missed.T @ missed / len(missed), True
@@ -153,7 +163,10 @@ class Nodes:
 
 @dataclass(frozen=True)
 class _Filtered:
-    """The innovations ``rows[:, -1] − rows[:, :-1] @ step`` after a step of the drift, in units of ``root``."""
+    """The innovations ``rows[:, -1] − rows[:, :-1] @ step`` after a step of the drift, in units of ``root``.
+
+    If the drift is held, ``rows`` have only their last column.
+    """
 
     nodes: Nodes
     rows: np.ndarray
@@ -163,12 +176,19 @@ class _Filtered:
 
     @classmethod
     def of(
-        cls, nodes: Nodes, terms: Terms, drift: np.ndarray, path: np.ndarray, noise: np.ndarray, slack: float
+        cls,
+        nodes: Nodes,
+        terms: Terms,
+        drift: np.ndarray,
+        path: np.ndarray,
+        noise: np.ndarray,
+        slack: float,
+        is_held: bool,
     ) -> "_Filtered | None":
         first, size, start = nodes.first, terms.states, path[nodes.first]
         angle = np.clip(np.sqrt(noise.diagonal() / nodes.means.var(0)).min() ** 0.25, 0.1, 0.5)
         substeps = nodes.steps.substeps(terms, drift, start, angle, 12)
-        moved, A, by_drift = nodes.steps.linearised(terms, drift, start, substeps)
+        moved, A, by_drift = nodes.steps.linearised(terms, drift, start, substeps, not is_held)
         seen, root = nodes.centres(path), np.linalg.cholesky(noise)
         misses = (seen[first + 1] - moved)[..., None] - A @ (seen[first] - start)[..., None]
         inverse = np.linalg.inv(root)

@@ -1,6 +1,7 @@
 """The cheapest set of terms under a quadratic misfit, where each term has a price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .terms import Basis
 
 # Keeps terms that are the same on these samples apart. It is relative to columns of unit length.
 RIDGE = 1e-12
+ROUNDING = 1e-11
 
 
 class Choice(NamedTuple):
@@ -17,6 +19,14 @@ class Choice(NamedTuple):
 
     basis: int
     free: np.ndarray
+
+
+def choice_of(drift: np.ndarray, bases: list[Basis]) -> Choice | None:
+    """The terms of a ``drift`` ``(F, n)`` that is sparse in one of ``bases``; else None."""
+    sizes = [np.abs(np.linalg.solve(basis.matrix, drift - basis.offset)) for basis in bases]
+    free = [size > ROUNDING * size.max() for size in sizes]
+    best = min(range(len(bases)), key=lambda number: free[number].sum())
+    return None if free[best].all() else Choice(best, free[best].ravel())
 
 
 class Solution(NamedTuple):
@@ -43,6 +53,7 @@ class Misfit:
     target: np.ndarray
     around: np.ndarray
     bases: list[Basis]
+    _problems: "dict[int, _Problem]" = field(default_factory=dict, init=False)
 
     def solved(self, choice: Choice) -> Solution:
         """With all but the free coefficients at zero."""
@@ -69,25 +80,27 @@ class Misfit:
         return self.solved(Choice(best, found[best][1]))
 
     def _problem(self, number: int) -> "_Problem":
+        if number in self._problems:
+            return self._problems[number]
         basis, states = self.bases[number], self.around.shape[1]
         columns = (basis.matrix.T @ self.root.reshape(len(self.root), -1, states)).reshape(len(self.root), -1)
         scale = np.linalg.norm(columns, axis=0) + 1e-150
         target = self.target + self.root @ (self.around - basis.offset).ravel()
-        rows = np.concatenate([columns / scale, RIDGE * np.eye(len(scale))])
-        return _Problem(rows, np.concatenate([target, 0 * scale]), scale)
+        rows = np.concatenate([np.column_stack([columns / scale, target]), RIDGE * np.eye(len(scale), len(scale) + 1)])
+        self._problems[number] = _Problem(np.asfortranarray(triangle(rows)), scale)
+        return self._problems[number]
 
 
 @dataclass(frozen=True)
 class _Problem:
-    """Least squares of ``target`` on some of the ``columns``, which were divided by ``scale``."""
+    """Least squares of the last column of the triangle ``rows`` on some of the others, once divided by ``scale``."""
 
-    columns: np.ndarray
-    target: np.ndarray
+    rows: np.ndarray
     scale: np.ndarray
 
     def solved(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """R⁻¹ and Qᵀ target for the ``free`` columns QR, and the misfit."""
-        factor = triangle(np.column_stack([self.columns[:, free], self.target]))
+        factor = self.rows if free.all() else triangle(self.rows[:, np.append(free, True)])
         return _inverse(factor[:-1, :-1]), factor[:-1, -1], float(factor[-1, -1] ** 2)
 
     def searched(self, costs: np.ndarray) -> tuple[float, np.ndarray]:
@@ -127,21 +140,28 @@ class _Problem:
 
     def _best_change(self, free: np.ndarray, costs: np.ndarray) -> tuple[float, list[int]]:
         inside, outside = np.flatnonzero(free), np.flatnonzero(~free)
-        span, factor = np.linalg.qr(self.columns[:, inside])
-        others = np.column_stack([self.columns[:, outside], self.target])
-        shared = span.T @ others
-        left = others - span @ shared
-        slopes, sizes = left[:, -1] @ left, np.einsum("ij,ij->j", left, left)
-        inverse = _inverse(factor)
+        count, left = len(inside), self.rows[:, np.append(outside, -1)]
         # What each term alone adds to the span, as seen by the other columns and by the target.
-        own = inverse @ shared / np.linalg.norm(inverse, axis=1)[:, None]
-        own = np.concatenate([own, np.zeros((1, own.shape[1]))])
-        gains = (slopes[:-1] + own[:, :-1] * own[:, -1:]) ** 2 / (sizes[:-1] + own[:, :-1] ** 2) - costs[outside]
+        own = np.zeros((count + 1, left.shape[1]))
+        if count:
+            factor, reflections, _ = lapack.dgeqrt(count, self.rows[:, inside])
+            turned = lapack.dgemqrt(factor, reflections, left, trans="T", overwrite_c=True)[0]
+            inverse, left = _inverse(factor[:count] * _upper(count)), turned[count:]
+            own[:-1] = inverse @ turned[:count] / np.sqrt(np.einsum("ij,ij->i", inverse, inverse))[:, None]
+        slopes, sizes = left[:, -1] @ left, np.einsum("ij,ij->j", left, left)
+        gains = (slopes + own * own[:, -1:]) ** 2 / (sizes + own**2)
+        gains[:, :-1] -= costs[outside]
         # The last row drops nothing, and the last column adds nothing.
-        gains = np.column_stack([gains, np.zeros(len(own))]) - own[:, -1:] ** 2 + np.append(costs[inside], 0)[:, None]
-        dropped, added = np.unravel_index(np.nan_to_num(gains, nan=-np.inf).argmax(), gains.shape)
+        gains[:, -1] = 0
+        gains[:-1] += costs[inside, None] - own[:-1, -1:] ** 2
+        dropped, added = divmod(int(np.fmax(gains, -np.inf).argmax()), gains.shape[1])
         change = [*inside[dropped : dropped + 1], *outside[added : added + 1]]
         return float(sizes[-1] + costs[inside].sum()), change
+
+
+@lru_cache(maxsize=64)
+def _upper(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool).T
 
 
 def _inverse(factor: np.ndarray) -> np.ndarray:

@@ -48,8 +48,10 @@ class Steps:
         """From states ``(K, n)`` to those at the ends of the steps."""
         return self._forward(terms, drift, x, substeps, None)
 
-    def linearised(self, terms: Terms, drift: np.ndarray, x: np.ndarray, substeps: int) -> Linearised:
-        """``moved``, and its derivatives by the adjoint of the same rule."""
+    def linearised(
+        self, terms: Terms, drift: np.ndarray, x: np.ndarray, substeps: int, by_terms: bool = True
+    ) -> Linearised:
+        """``moved``, and its derivatives by the adjoint of the same rule. Those by the drift may be left empty."""
         places, weights = _rule(terms)
         count, size, h = *x.shape, self.dt * self.samples / substeps
         stages: list[np.ndarray] = []
@@ -63,6 +65,8 @@ class Steps:
                 pushes[first + stage] = push = h * (weights[stage] * after + later)
                 passed = _product(push, (slopes @ stages[first + stage]).reshape(size, size, count))
                 total, later = total + passed, places[stage] * passed
+        if not by_terms:
+            return Linearised(moved, total.transpose(2, 0, 1), np.empty((count, size, 0)))
         by_stage = np.ascontiguousarray(np.stack(stages).transpose(2, 1, 0))
         by_drift = by_stage[:, None] @ np.ascontiguousarray(pushes.transpose(3, 1, 0, 2))
         return Linearised(moved, total.transpose(2, 0, 1), by_drift.reshape(count, size, -1))
