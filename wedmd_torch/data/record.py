@@ -18,7 +18,8 @@ from .interpolation import interpolate
 class Segment:
     """An unbroken run of samples: ``values`` ``(T, d)`` and ``inputs`` ``(T, m)``, where m may be 0.
 
-    Its first sample is ``offset`` steps after the start of trajectory number ``trajectory``.
+    Its first sample is ``offset`` steps after the start of trajectory number ``trajectory``. In a forecast, both may
+    have a leading axis, for several runs over the same steps.
     """
 
     values: Tensor
@@ -27,7 +28,7 @@ class Segment:
     offset: int = 0
 
     def __len__(self) -> int:
-        return self.values.shape[0]
+        return self.values.shape[-2]
 
     @property
     def end(self) -> int:
@@ -37,7 +38,7 @@ class Segment:
     def cut(self, start: int, stop: int) -> "Segment":
         """The part between two steps of the trajectory, as a view. It may be empty."""
         first = max(start - self.offset, 0)
-        part = slice(first, max(stop - self.offset, first))
+        part = ..., slice(first, max(stop - self.offset, first)), slice(None)
         return Segment(self.values[part], self.inputs[part], self.trajectory, self.offset + first)
 
 
@@ -123,11 +124,11 @@ def _tail(segments: list[Segment], samples: int) -> Iterator[Segment]:
 def dense(segments: list[Segment], start: int, stop: int) -> Tensor:
     """The values of one trajectory's ``segments`` between two steps, float64, NaN where there are none."""
     like = segments[0].values
-    grid = torch.full((stop - start, like.shape[1]), torch.nan, dtype=torch.float64, device=like.device)
+    grid = like.new_full((*like.shape[:-2], stop - start, like.shape[-1]), torch.nan, dtype=torch.float64)
     for segment in segments:
         if segment.offset < stop and segment.end > start:
             part = segment.cut(start, stop)
-            grid[part.offset - start : part.end - start] = part.values
+            grid[..., part.offset - start : part.end - start, :] = part.values
     return grid
 
 

@@ -59,42 +59,42 @@ class ModalForm:
         return replace(self.system, C=self.system.C - part * (1 if is_real else 2))
 
     def free(self, states: Tensor, steps: Tensor) -> Tensor:
-        """The channels ``(Q, c)`` that follow ``states`` ``(Q, r)`` after ``steps`` ``(Q,)``, without any input."""
+        """The channels ``(..., Q, c)`` after ``steps`` ``(Q,)`` from ``states`` ``(..., Q, r)``, without any input."""
         start, push = (x.to(self.vectors.dtype) @ self.vectors for x in (states, self.system.B[0]))
         moved = start * (self.rates * steps[:, None]).exp() + push * geometric_sums(self.rates, steps[:, None])
         return (moved @ self.shapes).real + self.system.D[0]
 
     def between(self, states: Tensor, outputs: Tensor, at: Tensor) -> Tensor:
-        """The channels ``(Q, c)`` at positions ``at`` from 0 on, given ``states`` and ``outputs`` at the whole ones.
+        """The channels ``(..., Q, c)`` at positions ``at`` from 0 on, given ``states`` and ``outputs`` at whole ones.
 
         Within a step the state moves freely, and what that misses at the two ends is shared out along a line. After
         the last state only the free motion is left.
         """
-        system, parts = self.system, []
+        system, last, parts = self.system, states.shape[-2] - 1, []
         for part in at.split(PIECE_VALUES // len(self.rates)):
-            index = part.long().clamp_max(len(states) - 1)
-            x, share, following = states[index], part - index, (index + 1).clamp_max(len(states) - 1)
+            index = part.long().clamp_max(last)
+            x, share, following = states[..., index, :], part - index, (index + 1).clamp_max(last)
             if not bool(share.any()):
-                parts.append(outputs[index])
+                parts.append(outputs[..., index, :])
                 continue
-            opening = outputs[index] - x @ system.C - system.D[0]
-            closing = outputs[following] - (x @ system.A + system.B[0]) @ system.C - system.D[0]
+            opening = outputs[..., index, :] - x @ system.C - system.D[0]
+            closing = outputs[..., following, :] - (x @ system.A + system.B[0]) @ system.C - system.D[0]
             missed = torch.lerp(opening, closing, (share * (following > index))[:, None])
             parts.append(self.free(x, share) + missed)
-        return torch.cat(parts)
+        return torch.cat(parts, -2)
 
     def before(self, state: Tensor, steps: Tensor, length: int) -> Tensor:
-        """The mean ``(Q, c)`` of the channels ``steps`` before ``state``, had noise driven it for ``length``."""
+        """The mean ``(..., Q, c)`` of the channels ``steps`` before ``state``, had noise driven it for ``length``."""
         system, kind = self.system, self.vectors.dtype
         spread = summed_spread(system.A, system.K.T @ system.noise @ system.K, length)
         fading = torch.linalg.matrix_power(system.A, length)
         spread = spread + fading.T @ system.prior_covariance @ fading
-        weights = (torch.linalg.pinv(spread, hermitian=True) @ (state - system.prior_mean)).to(kind)
+        weights = ((state - system.prior_mean) @ torch.linalg.pinv(spread, hermitian=True)).to(kind)
         shared = (system.C.T @ spread @ system.A + system.noise @ system.K).to(kind) @ self.vectors
         # Within the first step only the phase is followed: a mode that dies in it cannot be traced through it.
         back = steps[:, None] - 1
         waves = torch.complex(self.rates.real * back.clamp_min(0), self.rates.imag * back).exp()
-        waves = waves * torch.linalg.solve(self.vectors, weights)
+        waves = waves * (weights @ torch.linalg.inv(self.vectors).T)[..., None, :]
         return (waves @ shared.T).real + system.prior_mean @ system.C + system.D[0]
 
     def covariances(self, belief: Belief, steps: Tensor, doubts: Tensor) -> Tensor:

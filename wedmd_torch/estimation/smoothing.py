@@ -29,11 +29,12 @@ def white_noise(system: Innovations) -> Tensor:
 
 
 def denoised(system: Innovations, y: Tensor, errors: Tensor, white: Tensor) -> Tensor:
-    """The mean ``(T, c)`` of the signal given all samples ``y``, whose filter left ``errors``.
+    """The mean ``(..., T, c)`` of the signal given all samples ``y``, whose filter left ``errors``.
 
     The mean of the noise is its variance ``white`` times the gradient of −log likelihood, which one backward
     recurrence gives.
     """
     weighted = errors @ system.whitener @ system.whitener.T
-    later = from_rest(weighted.flip(0) @ system.C.T, [power.T for power in system.fading(len(errors))])[:-1].flip(0)
+    powers = [power.T for power in system.fading(errors.shape[-2])]
+    later = from_rest(weighted.flip(-2) @ system.C.T, powers)[..., :-1, :].flip(-2)
     return y - (weighted - later @ system.K.T) * white

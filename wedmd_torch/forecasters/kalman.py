@@ -137,9 +137,10 @@ class Kalman(Linear):
 
 
 def followed(modal: ModalForm, white: Tensor, lift: Lift, windows: Windows, request: Request) -> Tensor:
-    """The trajectory ``(Q, c)``: smoothed within its segments, and forecast from the end of each until the next."""
-    system, (segments, positions, given) = modal.system, request
-    values = positions.new_zeros(len(positions), system.C.shape[1])
+    """The trajectory ``([O,] Q, c)``: smoothed within segments, and forecast from the end of each until the next."""
+    system, segments, positions, given = modal.system, request.segments, request.positions, request.given
+    leading = segments[0].values.shape[:-2]
+    values = positions.new_zeros(*leading, len(positions), system.C.shape[1])
     for part, (low, high), run in _runs(modal, segments, positions):
         asked = (positions >= low) & (positions < high)
         if not bool(asked.any()):
@@ -147,24 +148,23 @@ def followed(modal: ModalForm, white: Tensor, lift: Lift, windows: Windows, requ
         at = positions[asked] - part.offset
         states, outputs = run.states, denoised(system, part.values.double(), run.errors, white)
         ahead = float(at.amax()) - (len(part) - 1)
-        inputs = part.inputs[-1:].double()
-        if inputs.shape[1] and ahead > EDGE:
+        inputs = part.inputs[..., -1:, :].double()
+        if inputs.shape[-1] and ahead > EDGE:
             tail, later = part.cut(part.end - 2, part.end), [other for other in segments if other.offset >= part.end]
             forcing = forcing_after(Lift(lift.dictionary), replace(windows, form="discrete"), tail, ahead, given, later)
             assert forcing is not None
-            inputs = forcing.values[0, len(tail) :]
-        coming, expected = system.driven(states[-1], inputs)
-        states, outputs = torch.cat([states[:-1], coming]), torch.cat([outputs, expected])
+            inputs = forcing.values[:, len(tail) :].reshape(*leading, -1, inputs.shape[-1])
+        coming, expected = system.driven(states[..., -1, :], inputs)
+        states, outputs = torch.cat([states[..., :-1, :], coming], -2), torch.cat([outputs, expected], -2)
         found = modal.between(states, outputs, at.clamp_min(0))
         if bool((at < -EDGE).any()):
-            if inputs.shape[1]:
+            if inputs.shape[-1]:
                 raise ValueError("Some times lie before the first sample, where the control input is not known.")
             steps = pad(-at, (1, 0)).clamp_min(0)
-            meeting, earlier = modal.before(states[0], steps, len(part)).tensor_split([1])
-            found = torch.where(
-                at[:, None] < 0, earlier + (outputs[0] - meeting) * (1 + at).clamp(0, 1)[:, None], found
-            )
-        values = values.index_put((asked,), found)
+            meeting, earlier = modal.before(states[..., 0, :], steps, len(part)).tensor_split([1], -2)
+            earlier = earlier + (outputs[..., :1, :] - meeting) * (1 + at).clamp(0, 1)[:, None]
+            found = torch.where(at[:, None] < 0, earlier, found)
+        values[..., asked, :] = found
     return values
 
 
@@ -184,7 +184,7 @@ def _runs(
             if start > max(last, anchor) + EDGE:
                 return
             part, belief = segment.cut(start - margin * (start > anchor), start + stretch + margin), None
-            if carried and part.offset == segment.offset and not segment.inputs.shape[1]:
+            if carried and part.offset == segment.offset and not segment.inputs.shape[-1]:
                 belief = system.left_alone(carried[0], segment.offset - carried[1])
             run = system.filter(part.values.double(), part.inputs.double(), belief)
             low = start - EDGE if start > segments[0].offset else -math.inf
