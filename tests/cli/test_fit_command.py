@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,9 @@ def test_a_model_fitted_in_python_is_forecast_by_the_command(wedmd):
     np.testing.assert_allclose(pd.read_csv("next/forecast.csv").iloc[:, 1:3], spiral(20 + TIMES[:20]), atol=5e-3)
 
 
+LAND = np.where(np.arange(8)[:, None] + np.arange(9) < 3, np.nan, 0.0)
+
+
 def wave(times):
     return np.sin(0.3 * np.arange(8)[:, None] + 0.2 * np.arange(9) - 0.5 * times[:, None, None])
 
@@ -159,18 +163,23 @@ def drawn(monkeypatch, no_pictures):
     return figures
 
 
-def test_a_film_is_fitted_drawn_and_continued_in_its_shape(wedmd, drawn):
-    np.save("film.npy", wave(TIMES[::2]))
+def test_a_film_with_holes_is_fitted_drawn_and_continued_in_its_shape(wedmd, drawn):
+    np.save("film.npy", wave(TIMES[::2]) + LAND)
     wedmd(
         "fit", "film.npy", "--dt", "0.1", "--sample-shape", "8,9", "--holdout", "0.1", "--delays", "0", "--out", "run"
     )
-    np.testing.assert_allclose(wk.load("run/model.safetensors").forecast([19.0])[0], wave(np.r_[19.0]), atol=1e-3)
+    np.testing.assert_allclose(
+        wk.load("run/model.safetensors").forecast([19.0])[0, 0], wave(np.r_[19.0])[0] + LAND, atol=1e-3
+    )
     wedmd("forecast", "run", "--history", "film.npy", "--horizon", "2", "--out", "ahead")
     table = np.loadtxt("ahead/forecast.csv", delimiter=",", skiprows=1)
-    np.testing.assert_allclose(table[:, 1:73].reshape(-1, 8, 9), wave(table[:, 0]), atol=1e-3)
-    last = [axes.images[0].get_array() for axes in drawn["forecast.png"].axes if axes.images][-1]
-    np.testing.assert_allclose(last, wave(table[:, 0])[-1], atol=1e-3)
-    assert any(axes.images for axes in drawn["report.png"].axes)
+    np.testing.assert_allclose(table[:, 1:73].reshape(-1, 8, 9), wave(table[:, 0]) + LAND, atol=1e-3)
+    frames = [axes.images[0].get_array().filled(np.nan) for axes in drawn["forecast.png"].axes if axes.images]
+    np.testing.assert_allclose(frames[-1], wave(table[:, 0])[-1] + LAND, atol=1e-3)
+    for figure in (drawn["report.png"], wk.plots.frames(wk.load("run/model.safetensors"))):
+        masks = [axes.images[0].get_array().mask for axes in figure.axes if axes.images]
+        assert len(masks) > 8 and (masks == np.isnan(LAND)).all()
+    assert metrics(Path("run"))["holdout"]["score"] < 1e-3
 
 
 def test_a_film_that_is_read_as_trajectories_is_doubted(wedmd):

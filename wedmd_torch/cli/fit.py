@@ -21,6 +21,7 @@ from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.table import printable, shortened
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
+from wedmd_torch.plots.records import flat_view
 
 _SUPPORT_RULES = ("validation", "mode_error", "corner")
 _DICTIONARIES = {
@@ -138,12 +139,14 @@ def _doubt_frames(recording: Recording) -> None:
 def _split(recording: Recording, share: float | None) -> list[Split]:
     """Split each trajectory, and check that there is something on both sides."""
     parts, too_short = [], []
+    measured = np.any([np.isfinite(values).any(axis=0) for values in recording.values], axis=0)
     for label, whole in zip(recording.labels, future.stretches(recording), strict=True):
         part = Split.of(label, whole, share)
         if len(part.fitted) < 2:
             too_short.append(label)
             continue
         blank = np.isnan(np.hstack([part.fitted.values, part.fitted.inputs])).all(axis=0)
+        blank[: len(measured)] &= measured  # A field may have points that are empty throughout.
         if blank.any():
             name, where = (recording.names + recording.input_names)[blank.argmax()], f" of {label}" * bool(label)
             raise ValueError(f"{name!r} is empty in all the rows to fit{where}. Choose others with --columns.")
@@ -228,7 +231,7 @@ def _denoised(model: KoopmanModel, times: np.ndarray) -> Series:
     asked = [inside, *(np.array([last]) for _, last in model.spans[1:])]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wk.FitWarning)  # The picture shows it.
-        return Series(inside, outputs.as_array(model._in_channels().forecast(asked)[0]))
+        return Series(inside, outputs.as_array(flat_view(model).forecast(asked)[0]))
 
 
 def _print_model(model: KoopmanModel, clock: Clock) -> None:

@@ -15,11 +15,11 @@ import torch
 from wedmd_torch.cli import terminal
 from wedmd_torch.cli.outputs import as_array
 from wedmd_torch.data.checks import FitWarning
-from wedmd_torch.data.sample_form import SampleForm
 from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.options import Options
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
+from wedmd_torch.plots.records import flat_view
 
 MAX_FORECAST_ROWS = 1_000_000
 MAX_FORECAST_VALUES = 20_000_000
@@ -150,17 +150,14 @@ def forecast_stretches(model: KoopmanModel, ahead: Sequence[Stretch], level: flo
     """Forecast each trajectory at its own times, as flat rows. An interval or a channel that is lacking is NaN."""
     times = [stretch.times for stretch in ahead]
     inputs = [stretch.inputs for stretch in ahead] if model.input_names else None
-    flat, unmeasured = model._in_channels(), SampleForm(empty=model._form.empty)
+    flat = flat_view(model)
     try:
         means, lower, upper = flat.forecast_interval(times, level=level, u=inputs, **history)
     except ValueError as error:
         means = flat.forecast(times, u=inputs, **history)  # Raises again if the fault is not the interval's.
         lower = upper = [torch.full_like(mean, torch.nan) for mean in means]
         warnings.warn(str(error), FitWarning, stacklevel=2)
-    return [
-        Series(at, *(as_array(unmeasured.shaped(band)) for band in bands))
-        for at, *bands in zip(times, means, lower, upper, strict=True)
-    ]
+    return [Series(at, *map(as_array, bands)) for at, *bands in zip(times, means, lower, upper, strict=True)]
 
 
 def say_if_past_validation(model: KoopmanModel, forecasts: Sequence[Series], clock: Clock) -> None:

@@ -52,7 +52,7 @@ def score(
         measured = part.later.values[:count]
         known = np.isfinite(measured)
         mean = np.nansum(measured, axis=0) / np.maximum(known.sum(axis=0), 1)
-        last = np.array([column[np.isfinite(column)][-1] for column in part.fitted.values.T])
+        last = np.array([np.r_[np.nan, column[np.isfinite(column)]][-1] for column in part.fitted.values.T])
         with np.errstate(over="ignore", invalid="ignore"):
             for total, guess in ((missed, forecast.values[:count]), (naive, last), (spread, mean)):
                 total += np.where(known, (guess - measured) ** 2, 0).sum(axis=0)
@@ -89,11 +89,9 @@ def describe(scores: dict[str, Any], level: float) -> str:
         f"Forecast score {scores['score']:.3g} over {scores['scored_rows']:,} rows "
         f"({perfect}, their own mean 1, the last fitted value {scores['naive_score']:.3g})"
     ]
-    if len(scores["channel_scores"]) > 1:
+    if len(scored := {n: s for n, s in scores["channel_scores"].items() if not np.isnan(s)}) > 1:
         floors = {n: f" (noise {f:.3g})" if f > 0 else "" for n, f in scores["channel_noise_floors"].items()}
-        lines.append(
-            "By channel: " + shortened([f"{n} {s:.3g}{floors[n]}" for n, s in scores["channel_scores"].items()])
-        )
+        lines.append("By channel: " + shortened([f"{n} {s:.3g}{floors[n]}" for n, s in scored.items()]))
     if np.isfinite(share := scores["coverage"]):
         lines.append(f"The {100 * level:g} % interval holds {100 * share:.0f} % of the measurements")
     return "\n".join(lines)

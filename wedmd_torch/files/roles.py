@@ -62,7 +62,8 @@ def read_content(table: Table, options: Options, default_dt: float) -> Content:
         rest = [column for column in free if column not in time]
         channels, values = _default_channels(table, rest, clocks, stamps, longest, options)
     else:
-        values = [_required(table, column, options) for column in channels]
+        fields = {column.group for column in channels if column.field and column.kind != "empty"}
+        values = [_required(table, column, options, column.group in fields) for column in channels]
     values += [_required(table, column, options) for column in inputs]
     if not values:
         raise ValueError("no column is chosen. Name one or more with --columns.")
@@ -128,12 +129,16 @@ def _default_channels(
     if not channels:
         raise ValueError(" ".join(["it has no column of measurements beside the time.", *_on_codes(table), *left_out]))
     table.notes.extend(left_out)
-    return channels, [values[column] for column in channels]
+    # The points of a field that were left out, such as land in a sea, stay as empty ones, so that it keeps its shape.
+    fields, nothing = {column.group for column in channels if column.field}, np.full(len(table.lines), np.nan)
+    values = {column: values[column] for column in channels}
+    channels = [column for column in free if column in values or (column.field and column.group in fields)]
+    return channels, [values.get(column, nothing) for column in channels]
 
 
-def _required(table: Table, column: Column, options: Options) -> np.ndarray:
+def _required(table: Table, column: Column, options: Options, may_be_empty: bool = False) -> np.ndarray:
     values = table.measurements(column, options)
-    if np.isnan(values).all():
+    if not may_be_empty and np.isnan(values).all():
         raise ValueError(" ".join([f"column {column.name!r} is empty. Choose another.", *_on_codes(table)[-1:]]))
     return values
 

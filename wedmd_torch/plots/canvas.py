@@ -46,4 +46,5 @@ def short(label: str) -> str:
 
 def eigenvalue_label(value: complex) -> str:
     """Such as ``λ = -0.05 +0.999i``."""
-    return f"λ = {value.real:.3g}" + f" {value.imag:+.3g}i" * bool(value.imag)
+    real = value.real if abs(value.real) > 1e-10 * abs(value) else 0.0
+    return f"λ = {real:.3g}" + f" {value.imag:+.3g}i" * bool(value.imag)

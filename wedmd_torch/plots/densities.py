@@ -15,7 +15,7 @@ from ..model.description import distinct_modes
 from ..model.model import KoopmanModel
 from .canvas import DATA, FORECAST, MODEL, array, figure_of, panels
 from .plane import frequency_label
-from .records import Kept, carriers
+from .records import Kept, carriers, flat_view
 
 MOST_SAMPLES = 1 << 19
 MOST_SIMULATED = 1 << 11
@@ -33,7 +33,7 @@ def power(model: KoopmanModel, ax: Any = None, *, time_unit: str | None = None) 
     The model's is that of its trusted eigenvalues and white noise, with only their strengths fitted to the record's.
     With control inputs it is that of a free run on the recorded inputs, plus the measurement noise.
     """
-    axes, fitted, model = panels(ax)[0], model._fitted, model._in_channels()
+    axes, fitted, model = panels(ax)[0], model._fitted, flat_view(model)
     channels = carriers(model, MOST_CHANNELS)
     center, scale = (array(part)[channels] for part in (fitted.channels.center, fitted.channels.scale))
     gain = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)

@@ -54,13 +54,19 @@ def draw_film(grid: Sequence[Axes], lines: Timelines, shape: tuple[int, ...]) ->
 
     for above, below, time in zip(grid[:count], grid[count:], shown, strict=False):
         draw(above, lines.measured, time)
-        above.set_title(np.datetime_as_string(time, "s") if times.dtype.kind == "M" else f"t = {time:.4g}", fontsize=9)
+        above.set_title(_title(time), fontsize=9)
         for series, colour, name in models:
             if draw(below, series, time):
                 below.set_xlabel(name, color=colour, fontsize=9)
                 break
     grid[0].set_ylabel("data")
     grid[count].set_ylabel("model")
+
+
+def _title(time: Any) -> str:
+    if not isinstance(time, np.datetime64):
+        return f"t = {time:.4g}"
+    return str(np.datetime_as_string(time, "s")).removesuffix("T00:00:00").replace("T", "\n")
 
 
 def _models(lines: Timelines) -> list[tuple[Series | None, str, str]]:

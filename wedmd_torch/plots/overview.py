@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..model.model import KoopmanModel
-from .canvas import figure_of, panels
+from .canvas import array, figure_of, panels
 from .densities import power
 from .figures import forecast_figure, frames_figure
 from .films import FRAMES, SIZE, draw_film
@@ -37,7 +38,7 @@ def forecast(
         level: of the interval; None for none.
         trajectory: which one to draw. By default the first that is long enough to forecast.
     """
-    count = min(len(model.names), MAX_CHANNELS)
+    count = len(carriers(model, MAX_CHANNELS))
     column = panels(ax, count, size=(11, 1 + 2 * count))
     lines = replace(timelines(model, times, u, level, trajectory), time_label=time_label)
     lines.draw(column, carriers(model, len(column)))
@@ -99,6 +100,11 @@ def report_figure(
     title: str = "",
 ) -> Figure:
     """``report`` around the caller's own series, such as a forecast over held-out samples."""
+    if (empty := model._form.empty) is not None:
+        measured, forecast = (
+            replace(series, values=np.where(array(empty), np.nan, array(series.values)))
+            for series in (measured, forecast)
+        )
     return _page(model, Timelines(measured, fitted, forecast, model.names, time_label), time_unit, title)
 
 

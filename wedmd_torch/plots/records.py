@@ -11,6 +11,7 @@ import torch
 
 from ..data.checks import FitWarning, fraction
 from ..data.record import Segment, dense
+from ..data.sample_form import SampleForm
 from ..model.model import KoopmanModel
 from .canvas import array
 from .series import Series, Timelines
@@ -18,6 +19,13 @@ from .series import Series, Timelines
 MOST_ROWS = 20_000
 MOST_VALUES = 1 << 22
 AHEAD_POINTS = 2000
+
+
+def flat_view(model: KoopmanModel) -> KoopmanModel:
+    """``model`` with real vectors for samples, in which a channel that was never measured is still NaN."""
+    view = model._in_channels()
+    view._form = SampleForm(empty=model._form.empty)
+    return view
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,10 @@ class Kept:
         rows = max(min(rows, MOST_VALUES // len(model.names)), 2 * fitted.lift.span)
         start = max(segments[0].offset, stop - rows)
         start = next(max(part.offset, start) for part in segments if part.end > start)
-        values, inputs = array(fitted.channels.decode(dense(segments, start, stop))), None
+        values, inputs = (
+            array(flat_view(model)._form.shaped(fitted.channels.decode(dense(segments, start, stop)))),
+            None,
+        )
         if fitted.input_channels is not None:
             given = [Segment(part.inputs, part.inputs, offset=part.offset) for part in segments]
             inputs = array(fitted.input_channels.decode(dense(given, start, stop)))
@@ -56,7 +67,7 @@ class Kept:
 def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, trajectory: int | None) -> Timelines:
     """One trajectory with the model's fit, and its forecast at ``times``: by default a quarter as far again."""
     level = level if level is None else fraction("level", level)
-    model = model._in_channels()
+    model = flat_view(model)
     groups = model._fitted.record.trajectories()
     if trajectory is None:
         trajectory = next((n for n, group in enumerate(groups) if max(map(len, group)) > model.delays), 0)
@@ -84,7 +95,8 @@ def timelines(model: KoopmanModel, times: Any, u: Any, level: float | None, traj
 
 
 def carriers(model: KoopmanModel, count: int) -> list[int]:
-    """The ``count`` channels of which least is noise, in their order. Among equals, those that vary most."""
+    """Up to ``count`` measured channels of which least is noise, in their order. Among equals, those that vary most."""
     scale, noise = array(model._fitted.channels.scale), array(model._in_channels().measurement_noise)
     share = 1 - np.divide(noise, scale, out=np.full_like(scale, 2), where=scale > 0) ** 2
-    return sorted(np.lexsort((-scale, -share.round(1)))[:count].tolist())
+    order = np.lexsort((-scale, -share.round(1)))
+    return sorted((order if model._form.empty is None else order[~array(model._form.empty)[order]])[:count].tolist())
