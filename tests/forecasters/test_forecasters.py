@@ -179,17 +179,20 @@ def test_changing_the_data_afterwards_does_not_change_the_model():
 @pytest.mark.parametrize("alike", [False, True])
 def test_parallel_smoother_equals_dense_least_squares(count, alike):
     rng = np.random.default_rng(count)
-    A, c, y = rng.normal(size=(count - 1, 2, 2)), rng.normal(size=(count - 1, 2, 1)), rng.normal(size=(count, 2, 1))
-    A = A[:1] if alike else A
-    steps = np.eye(2 * count)[2:] - np.hstack(
-        [scipy.linalg.block_diag(*np.broadcast_to(A, (count - 1, 2, 2))), np.zeros((2 * count - 2, 2))]
-    )
-    covariance = np.linalg.inv(np.eye(2 * count) + steps.T @ steps / 0.3)
-    expected = covariance @ (y.ravel() + steps.T @ c.ravel() / 0.3)
-    chain = Chain(torch.tensor(A), torch.tensor(c), 0.3 * torch.eye(2, dtype=torch.float64), torch.tensor(y))
-    np.testing.assert_allclose(chain.solve()[0].flatten(), expected, atol=1e-10)
-    np.testing.assert_allclose(chain.last()[0].flatten(), expected[-2:], atol=1e-10)
-    np.testing.assert_allclose(chain.last()[1], covariance[-2:, -2:], atol=1e-10)
+    A = rng.normal(size=(2, 1, 1, 2, 2) if alike else (2, 3, count - 1, 2, 2))
+    c, y = rng.normal(size=(2, 3, count - 1, 2)), rng.normal(size=(2, 3, count, 2))
+    Q = np.array([[[0.3, 0.1], [0.1, 0.5]], [[2.0, 0.0], [0.0, 0.1]]])
+    chain = Chain(*map(torch.tensor, (A, c, Q, y)))
+    smoothed, (mean, doubt) = chain.solve(), chain.last()
+    for member, origin in np.ndindex(2, 3):
+        moves = np.broadcast_to(A, (2, 3, count - 1, 2, 2))[member, origin].swapaxes(1, 2)
+        steps = np.eye(2 * count)[2:] - np.pad(scipy.linalg.block_diag(*moves), ((0, 0), (0, 2)))
+        weighted = steps.T @ np.kron(np.eye(count - 1), np.linalg.inv(Q[member]))
+        covariance = np.linalg.inv(np.eye(2 * count) + weighted @ steps)
+        expected = covariance @ (y[member, origin].ravel() + weighted @ c[member, origin].ravel())
+        np.testing.assert_allclose(smoothed[member, origin].flatten(), expected, atol=1e-10)
+        np.testing.assert_allclose(mean[member, origin], expected[-2:], atol=1e-10)
+        np.testing.assert_allclose(doubt.expand(2, 3, 2, 2)[member, origin], covariance[-2:, -2:], atol=1e-10)
 
 
 def test_lagged_products_equal_the_windows_multiplied_out():

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.checks import FitWarning
 from ..data.interpolation import interpolate
 from ..estimation.predictor import Predictor
 from .base import Forecaster, Request
-from .forcing import EDGE, Forcing, future_inputs
+from .forcing import EDGE, Forcing, as_batch, future_inputs
 from .short_start import Window, least_samples
 
 
@@ -39,11 +40,32 @@ class Average(Forecaster):
         return self.own.simulate_decoded(v, times, forcing)
 
     def along(self, request: Request) -> Tensor:
-        return self._along(request, self._window(request))
+        return self.along_from(request, self.window(request))
 
-    def started(self, request: Request) -> Request:
-        """``request`` as ``own`` takes it."""
-        return self._started(request, self._window(request))
+    def window(self, request: Request) -> Window | None:
+        """The latest samples, as far back as the predictors and a state that must be made up need them."""
+        spans = [predictor.span for predictor in self.predictors]
+        spans += [self.fitted.lift.span] * self._lacks_state(request)
+        return Window.of(request.segments, max(spans), self.fitted.record) if spans else None
+
+    def started(self, request: Request, window: Window | None) -> Request:
+        """``request`` as ``own`` takes it, given its ``window``."""
+        return window.request(request, self.fitted.lift.span) if window and self._lacks_state(request) else request
+
+    def along_from(self, request: Request, window: Window | None) -> Tensor:
+        """``along``, where the ``window`` of ``request`` is at hand."""
+        leads = request.positions - request.last
+        if window is None or not (self.predictors and bool((leads > EDGE).any())):
+            return self._own(request, window)
+        past, inputs = window.samples.tensor_split([self.fitted.channels.size], -1)
+        if inputs.shape[-1]:
+            steps, hold = float(leads.amax()), self.fitted.windows.hold
+            inputs = torch.cat([inputs, future_inputs(request.segments[-1], steps, request.given, [], hold)], -2)
+        if bool((self._shares(leads).sum(0) < 1 - EDGE).any()):
+            values = self._own(request, window)
+        else:
+            values = past.new_zeros(*request.leading, len(leads), past.shape[-1])
+        return self._averaged(as_batch(values), leads, as_batch(past), as_batch(inputs)).reshape(values.shape)
 
     @property
     def measurement_variance(self) -> Tensor:
@@ -53,15 +75,16 @@ class Average(Forecaster):
             return noise
         return torch.minimum(noise, self.engine.in_channels(profile.errors[0]) + self.fitted.channels.unexplained)
 
-    def start_variance(self, request: Request) -> Tensor:
-        """The variance ``(Q, c)`` that a short start adds to the forecast, which is zero for a whole window."""
-        window = self._window(request)
+    def start_variance(self, request: Request, window: Window | None) -> Tensor:
+        """The variance ``([O,] Q, c)`` that a short start adds to the forecasts of a batch; zero for a whole one."""
         if window is None or not len(window.draws):
             return request.positions.new_zeros(len(request.positions), self.fitted.channels.size)
-        shaken = [Window(window.samples + draw, draw[:0]) for draw in window.draws]
+        draws = pad(window.draws, (0, 0, 0, 0, 1, 0))
+        shaken = Window((window.samples + draws[:, None]).flatten(0, 1), draws[:0])
         with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
-            changes = torch.stack([self._along(request, each) for each in shaken]) - self._along(request, window)
-        return changes.square().nanmean(0)
+            values = self.along_from(request.map(lambda x: x.repeat(len(draws), 1, 1)), shaken)
+        values = values.unflatten(0, (len(draws), -1))
+        return (values[1:] - values[0]).square().nanmean(0)
 
     def simulates(self, forcing: Forcing | None) -> bool:
         """Whether ``simulate`` counts the predictors. It does without a handover to one that needs more."""
@@ -74,42 +97,19 @@ class Average(Forecaster):
         is_fresh = latest >= least_samples(self.fitted) or not request.has_state(span)
         return self.own.needs_window and latest < span and is_fresh
 
-    def _window(self, request: Request) -> Window | None:
-        spans = [predictor.span for predictor in self.predictors]
-        spans += [self.fitted.lift.span] * self._lacks_state(request)
-        return Window.of(request.segments, max(spans), self.fitted.record) if spans else None
-
-    def _started(self, request: Request, window: Window | None) -> Request:
-        return window.request(request, self.fitted.lift.span) if window and self._lacks_state(request) else request
-
     def _own(self, request: Request, window: Window | None) -> Tensor:
         """The answer of ``own``. Where it has no state, or no modes to denoise by, the samples stand as measured."""
-        segments, positions, _ = request
+        segments, positions = request.segments, request.positions
         is_flat = bool(self.predictors) and not bool(self.fitted.kept.any())
         if not (is_flat or (len(segments) > 1 and self._lacks_state(request))):
-            return self.own.along(self._started(request, window))
+            return self.own.along(self.started(request, window))
         edge = request.last + 2 * EDGE if is_flat else segments[-1].offset
-        values = self.own.along(self._started(request._replace(positions=positions.clamp_min(edge)), window))
-        earlier = request._replace(positions=positions.clamp_max(edge - 2 * EDGE))
-        has_model = not is_flat and request.has_state(self.fitted.lift.span)
-        if bool((before := positions < edge - EDGE).any()):
-            earlier = earlier._replace(positions=earlier.positions[before])
-            values = values.index_put((before,), self.own.along(earlier) if has_model else super().along(earlier))
+        values = self.own.along(self.started(request.at(positions.clamp_min(edge)), window))
+        if len(before := (positions < edge - EDGE).nonzero()[:, 0]):
+            earlier = request.at(positions[before].clamp_max(edge - 2 * EDGE))
+            has_model = not is_flat and request.has_state(self.fitted.lift.span)
+            values = values.index_copy(-2, before, self.own.along(earlier) if has_model else super().along(earlier))
         return values
-
-    def _along(self, request: Request, window: Window | None) -> Tensor:
-        leads = request.positions - request.last
-        if window is None or not (self.predictors and bool((leads > EDGE).any())):
-            return self._own(request, window)
-        past, inputs = window.samples.tensor_split([self.fitted.channels.size], 1)
-        if inputs.shape[1]:
-            steps, hold = float(leads.amax()), self.fitted.windows.hold
-            inputs = torch.cat([inputs, future_inputs(request.segments[-1], steps, request.given, [], hold)])
-        if bool((self._shares(leads).sum(0) < 1 - EDGE).any()):
-            values = self._own(request, window)
-        else:
-            values = past.new_zeros(len(leads), past.shape[1])
-        return self._averaged(values[None], leads, past[None], inputs[None])[0]
 
     def _shares(self, leads: Tensor) -> Tensor:
         """``(predictors, Q)``. Without inputs they fade, once past the record's length."""

@@ -5,7 +5,8 @@ necessarily whole; times are in the user's unit.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -20,7 +21,7 @@ from ..weak import Windows
 from ..weak.windows import FORMS
 from .engine import Engine
 from .fitted import Fitted, Settings
-from .forcing import Forcing, GivenInputs, forcing_after
+from .forcing import Forcing, GivenInputs, as_batch, forcing_after
 from .realisation import Realisation, realise
 
 if TYPE_CHECKING:
@@ -30,25 +31,50 @@ FORECASTERS: "dict[str, type[Forecaster]]" = {}
 
 
 class Request(NamedTuple):
-    """One trajectory to forecast at ``positions`` ``(Q,)``, with the inputs that were ``given`` for that."""
+    """A trajectory to forecast at ``positions`` ``(Q,)``, with the inputs that were ``given`` for that.
+
+    With a leading axis on their samples and inputs, it stands for O trajectories that have the same steps. ``mean``
+    ``([O,] Q, d)`` is the forecast in the user's units, for a ``spread`` around one that is already made.
+    """
 
     segments: list[Segment]
     positions: Tensor
     given: GivenInputs | None = None
+    mean: Tensor | None = None
 
     @classmethod
     def within(cls, segment: Segment, stop: int, leads: Tensor) -> "Request":
         """The forecast of rising whole ``leads`` from the part of ``segment`` before ``stop``, under its own inputs."""
         given = None
-        if segment.inputs.shape[1]:
+        if segment.inputs.shape[-1]:
             steps = torch.arange(stop, stop + int(leads[-1]), device=leads.device)
-            given = GivenInputs(steps.double(), segment.inputs[steps.clamp_max(segment.end - 1) - segment.offset])
+            rows = steps.clamp_max(segment.end - 1) - segment.offset
+            given = GivenInputs(steps.double(), segment.inputs[..., rows, :])
         return cls([segment.cut(0, stop)], leads.double() + (stop - 1), given)
 
     @property
     def last(self) -> int:
         """The position of the last sample."""
         return self.segments[-1].end - 1
+
+    @property
+    def leading(self) -> torch.Size:
+        """``(O,)`` or ``()``."""
+        return self.segments[0].values.shape[:-2]
+
+    def at(self, positions: Tensor) -> "Request":
+        """The same trajectories at other ``positions``."""
+        return Request(self.segments, positions, self.given)
+
+    def of(self, rows: int | slice | list[int]) -> "Request":
+        """Only these of the O trajectories."""
+        return self.map(lambda x: x[rows])
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Request":
+        """With a ``change`` to the leading axis."""
+        segments = [replace(part, values=change(part.values), inputs=change(part.inputs)) for part in self.segments]
+        given = self.given and replace(self.given, values=change(self.given.values))
+        return Request(segments, self.positions, given, None if self.mean is None else change(self.mean))
 
     def has_state(self, span: int) -> bool:
         """Whether any segment fills a delay window of ``span`` samples."""
@@ -108,18 +134,18 @@ class Forecaster(ABC):
         return self.fitted.channels.decode(self.simulate(v, times, forcing))
 
     def along(self, request: Request) -> Tensor:
-        """The trajectory ``(Q, c)``. By default its samples as measured, then ``simulate`` from the last window."""
-        segments, positions, given = request
-        lift, dt = self.fitted.lift, self.fitted.record.dt
+        """The trajectory ``([O,] Q, c)``. By default its samples as measured, then ``simulate`` from the last ones."""
+        segments, positions, lift = request.segments, request.positions, self.fitted.lift
         steps = torch.cat([torch.arange(part.offset, part.end, device=positions.device) for part in segments])
-        samples = torch.cat([part.values for part in segments]).double()
+        samples = torch.cat([part.values for part in segments], -2).double()
         values = interpolate(steps.double(), samples, positions.clamp(segments[0].offset, request.last), 2)
         later = positions > request.last
         if bool(later.any()):
             whole = [part for part in segments if len(part) >= lift.span][-1]
             tail, leads = whole.cut(whole.end - lift.span, whole.end), positions[later] - (whole.end - 1)
-            forcing = forcing_after(lift, self.fitted.windows, tail, float(leads.amax()), given, [])
-            values[later] = self.simulate(tail.values.double()[None], leads * dt, forcing)[0]
+            forcing = forcing_after(lift, self.fitted.windows, tail, float(leads.amax()), request.given, [])
+            ahead = self.simulate(as_batch(tail.values.double()), leads * self.fitted.record.dt, forcing)
+            values[..., later, :] = ahead.reshape(*request.leading, *ahead.shape[1:])
         return values
 
     def knows_its_spread(self, request: Request) -> bool:
@@ -129,8 +155,8 @@ class Forecaster(ABC):
     def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         """How far below and above ``along`` a share ``level`` of outcomes lies, if the model is right.
 
-        The positions rise from the last sample on. The two ``(Q, d)`` are in the user's units, and include
-        measurement noise of variance ``noise`` ``(d,)``. By default that noise is all.
+        It is asked about one trajectory, at positions that rise from the last sample on. The two ``(Q, d)`` are in
+        the user's units, and include measurement noise of variance ``noise`` ``(d,)``. By default that noise is all.
         """
         reach = normal_reach(level, noise).expand(len(request.positions), -1)
         return reach, reach

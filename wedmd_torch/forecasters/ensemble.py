@@ -27,24 +27,25 @@ KICK_ANGLE = 0.05
 EVERY_LEAD = 32
 
 
-def stops(positions: Tensor, last: int, tracker: Tracker) -> Tensor:
-    """Those of the rising ``positions`` between which widths are straight, within the scatter of ``PATHS`` paths."""
-    if len(positions) <= EVERY_LEAD:
-        return positions
-    positions = positions.unique()
-    leads, kept = (positions - last).tolist(), [0]
-    for row in range(1, len(leads) - 1):
+def stops(leads: Tensor, tracker: Tracker) -> list[int]:
+    """The rows of the rising ``leads`` between which widths are straight, within the scatter of ``PATHS`` paths."""
+    if len(leads) <= EVERY_LEAD:
+        return list(range(len(leads)))
+    rows = {lead: row for row, lead in enumerate(leads.tolist())}
+    first, *others = rows
+    kept, longest = [first], STEP_ANGLE / (tracker.rate * tracker.dt)
+    for lead, following in pairwise(others):
         # Early on, a width grows like the root of the lead.
-        if leads[row + 1] - leads[kept[-1]] > min(STEP_ANGLE / (tracker.rate * tracker.dt), leads[kept[-1]] / 2):
-            kept.append(row)
-    return positions[sorted({*kept, len(leads) - 1})]
+        if following - kept[-1] > min(longest, kept[-1] / 2):
+            kept.append(lead)
+    return [rows[lead] for lead in kept + others[-1:]]
 
 
 def path_quantiles(
     engine: Engine, single: Tracker, request: Request, level: float, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The ends ``(Q, d)``, in the user's units, of the central share ``level`` of paths around ``single``."""
-    (segments, positions, given), fitted, sde = request, engine.fitted, engine.is_polynomial_sde
+    (segments, positions, given, _), fitted, sde = request, engine.fitted, engine.is_polynomial_sde
     scattered = engine.replicates
     if not bool(scattered.drift.isfinite().all()):
         raise ValueError("The record is too short to measure the error of the fit, so there is no interval.")

@@ -1,26 +1,28 @@
 """Kalman filtering and smoothing in log₂K batched steps.
 
-The model is x_k = A_k x_{k−1} + c_k + N(0, Q), seen as y_k = x_k + N(0, I), with nothing known before y_0. The
+The model is x_k = x_{k−1} A_k + c_k + N(0, Q), seen as y_k = x_k + N(0, I), with nothing known before y_0. The
 scan is that of Särkkä and García-Fernández, "Temporal parallelization of Bayesian smoothers" (2021).
 
-The node axis comes first. Vectors are matrices ``(..., n, p)``: several right-hand sides share one filter.
+A stretch of nodes gives its last state as N(x A + b, C), and the likelihood of the state x before it as (η, J).
+Vectors are rows, so the five stack to one matrix, and p right-hand sides that share a filter are p rows of b and η.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-Elements = tuple[Tensor, ...]
-Combine = Callable[[Elements, Elements], Elements]
+Stretch = Sequence[Tensor]
 
 
 @dataclass(frozen=True)
 class Chain:
-    """``A`` ``(K − 1, ..., n, n)``, ``c`` ``(K − 1, ..., n, p)``, ``Q`` ``(..., n, n)``, ``y`` ``(K, ..., n, p)``.
+    """``A`` ``(B, O, K − 1, n, n)``, ``c`` ``(B, O, K − 1, n)``, ``Q`` ``(B, n, n)`` and ``y`` ``(B, O, K, n)``.
 
-    The first axis of ``A`` may be 1, for steps that are all alike.
+    Steps that are all alike have ``A`` ``(B, 1, 1, n, n)``.
     """
 
     A: Tensor
@@ -29,100 +31,130 @@ class Chain:
     y: Tensor
 
     def last(self) -> tuple[Tensor, Tensor]:
-        """The mean and covariance of the last state."""
-        first, elements = self._elements()
-        if len(self.A) == 1:
-            # Stretches of one length share their matrices, so only the vectors have a node axis.
-            while count := len(elements[1]):
-                odd = count % 2
-                first = _condition(first, _take_vectors(elements, slice(1))) if odd else first
-                if count == 1:
-                    break
-                elements = _condition(*(_take_vectors(elements, slice(odd + k, None, 2)) for k in (0, 1)))
-            return first[1][0], first[2][0]
-        elements = _joined(first, elements)
-        while (count := len(elements[0])) > 1:
+        """The mean ``(B, O, n)`` and covariance ``(B, O or 1, n, n)`` of the last state."""
+        members, origins, _, size = self.y.shape
+        if self._is_uniform:
+            _, mean, covariance, _, _ = self._uniform_whole()
+            return mean, covariance[:, None]
+        nodes = self._nodes()
+        while (count := len(nodes)) > 1:
             odd = count % 2
-            paired = _condition(_take(elements, slice(odd, None, 2)), _take(elements, slice(odd + 1, None, 2)))
-            elements = tuple(torch.cat([e[:odd], p]) for e, p in zip(elements, paired, strict=True)) if odd else paired
-        return elements[1][0], elements[2][0]
+            paired = self._joined(*_halves(nodes[odd:]))
+            nodes = torch.cat([nodes[:1], paired]) if odd else paired
+        _, mean, covariance, _, _ = _unstacked(nodes[0])
+        return mean.reshape(members, origins, size), covariance.unflatten(0, (members, origins))
 
-    def solve(self) -> tuple[Tensor, Tensor]:
-        """The smoothed means ``(K, ..., n, p)``, and the whitened innovations ``(K − 1, ..., n, p)``."""
-        _, mean, covariance, _, _ = scan(_condition, _joined(*self._elements()))
-        ahead = self.A @ mean[:-1] + self.c
-        doubt = self.A @ covariance[:-1] @ self.A.mT + self.Q
-        root = torch.linalg.cholesky_ex(doubt + self._identity()).L
-        innovations = torch.linalg.solve_triangular(root, self.y[1:] - ahead, upper=False)
-        gain = torch.linalg.solve_ex(doubt, self.A @ covariance[:-1]).result.mT
-        gains = torch.cat([gain, torch.zeros_like(gain[:1])]).flip(0)
-        shifts = torch.cat([mean[:-1] - gain @ ahead, mean[-1:]]).flip(0)
-        return scan(compose, (gains, shifts))[1].flip(0), innovations
+    def solve(self) -> Tensor:
+        """The smoothed means ``(B, O, K, n)``."""
+        _, mean, covariance, _, _ = _unstacked(scan(self._joined, self._nodes()))
+        Q = self.Q if self._is_uniform else self.Q.repeat_interleave(self.y.shape[1], 0)
+        A, c = self._by_node(self.A.expand(-1, -1, len(mean) - 1, -1, -1), self._rows(self.c)).tensor_split(
+            [Q.shape[-1]], 2
+        )
+        shared = A.mT @ covariance[:-1]
+        gain = torch.linalg.solve_ex(shared @ A + Q, shared).result
+        shifts = mean - pad((mean[:-1] @ A + c) @ gain, (0,) * 7 + (1,))
+        maps = torch.cat([pad(gain, (0,) * 7 + (1,)), shifts], 2)
+        smoothed = scan(compose, maps.flip(0))[:, :, Q.shape[-1] :].flip(0)
+        return smoothed.reshape(len(mean), *self.y.shape[:2], -1).movedim(0, 2)
 
+    @property
+    def _is_uniform(self) -> bool:
+        return self.A.shape[1:3] == (1, 1)
+
+    @cached_property
     def _identity(self) -> Tensor:
         return torch.eye(self.Q.shape[-1], dtype=self.Q.dtype, device=self.Q.device)
 
-    def _elements(self) -> tuple[Elements, Elements]:
-        """That of the first node, and those of the later ones."""
-        identity = self._identity()
-        inverse = torch.linalg.inv_ex(self.Q + identity).inverse
-        gain, A = self.Q @ inverse, inverse @ self.A
-        surprise = self.y[1:] - self.c
-        nothing = torch.zeros_like(A[:1])
-        later = (A, self.c + applied(gain, surprise), gain.expand_as(A), applied(A.mT, surprise), self.A.mT @ A)
-        first = (nothing, self.y[:1], identity.expand_as(nothing), torch.zeros_like(self.y[:1]), nothing)
-        return first, later
+    def _rows(self, vectors: Tensor) -> Tensor:
+        """``(B, O, K, n)`` as ``(B, 1, K, O, n)`` if the origins share their filter, or else ``(B, O, K, 1, n)``."""
+        return vectors[:, :, :, None].transpose(1, 3) if self._is_uniform else vectors[:, :, :, None]
+
+    @staticmethod
+    def _by_node(*blocks: Tensor) -> Tensor:
+        """Matrices ``(B, ·, K, ·, n)`` stacked, with the nodes first and all filters on the second axis."""
+        return torch.cat([block.movedim(2, 0) for block in blocks], 3).flatten(1, 2)
+
+    def _steps(self) -> Stretch:
+        """Each step to a node as a stretch, in the shapes of ``A`` and ``c``."""
+        inverse = torch.linalg.inv_ex(self.Q + self._identity).inverse
+        gain, surprise = self.Q @ inverse, self.y[:, :, 1:] - self.c
+        A = (self.A.flatten(1, 3) @ inverse).view(self.A.shape)
+        b = self.c + (surprise.flatten(1, 2) @ gain).view(surprise.shape)
+        eta = surprise.flatten(1, 2) @ A[:, 0, 0].mT if self._is_uniform else surprise[..., None, :] @ A.mT
+        return A, b, gain[:, None, None], eta.view(b.shape), A @ self.A.mT
+
+    def _nodes(self) -> Tensor:
+        """The stacked stretch ``(K, filters, 3 n + 2 p, n)`` that ends at each node."""
+        A, b, C, eta, J = self._steps()
+        A, C, J = (matrix.expand(*self.A.shape[:2], b.shape[2], -1, -1) for matrix in (A, C, J))
+        y = self._rows(self.y[:, :, :1])
+        first = self._by_node(y, self._identity.expand_as(A[:, :, :1]))
+        size, rows = y.shape[-1], y.shape[-2]
+        later = self._by_node(A, self._rows(b), C, self._rows(eta), J)
+        return torch.cat([pad(first, (0, 0, size, rows + size)), later])
+
+    def _uniform_whole(self) -> Stretch:
+        """Stretches of one length then share their matrices, so only the vectors are kept for each."""
+        A, b, C, eta, J = self._steps()
+        A, C, J, y = A[:, 0, 0], C[:, 0, 0], J[:, 0, 0], self.y[:, :, 0]
+        whole: Stretch = (nothing := torch.zeros_like(A), y, self._identity.expand_as(A), torch.zeros_like(y), nothing)
+        vectors = torch.stack([b.transpose(1, 2), eta.transpose(1, 2)])
+        while count := vectors.shape[2]:
+            if odd := count % 2:
+                whole = self._condition(whole, (A, vectors[0, :, 0], C, vectors[1, :, 0], J))
+            if count == 1:
+                break
+            early, late = torch.stack([vectors[:, :, odd + k :: 2] for k in (0, 1)]).flatten(3, 4)
+            A, b, C, eta, J = self._condition((A, early[0], C, early[1], J), (A, late[0], C, late[1], J))
+            vectors = torch.stack([b, eta]).unflatten(2, (count // 2, -1))
+        return whole
+
+    def _joined(self, earlier: Tensor, later: Tensor) -> Tensor:
+        """``_condition`` of stacked stretches."""
+        parts = self._condition(_unstacked(earlier.flatten(0, 1)), _unstacked(later.flatten(0, 1)))
+        return torch.cat(parts, 1).view(earlier.shape)
+
+    def _condition(self, earlier: Stretch, later: Stretch) -> tuple[Tensor, ...]:
+        """Two stretches as one."""
+        (A1, b1, C1, eta1, J1), (A2, b2, C2, eta2, J2) = earlier, later
+        inverse = torch.linalg.inv_ex(torch.baddbmm(self._identity, J2, C1)).inverse
+        forward, backward = torch.bmm(inverse, A2), torch.bmm(A1, inverse).mT
+        return (
+            torch.bmm(A1, forward),
+            torch.baddbmm(b2, torch.baddbmm(b1, eta2, C1), forward),
+            torch.baddbmm(C2, A2.mT, torch.bmm(C1, forward)),
+            torch.baddbmm(eta1, torch.baddbmm(eta2, b1, J2, alpha=-1), backward),
+            torch.baddbmm(J1, A1, torch.bmm(J2, backward)),
+        )
 
 
-def applied(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """``matrices @ vectors``, without the copy that ``@`` makes of a matrix for each vector that shares it."""
-    if matrices.shape[:-2] == vectors.shape[:-2] or vectors.numel() * matrices.shape[-2] < 1 << 14:
-        return matrices @ vectors
-    return torch.einsum("...ij,...jp->...ip", matrices, vectors)
+def _unstacked(stretch: Tensor) -> Stretch:
+    size = stretch.shape[-1]
+    rows = (stretch.shape[-2] - 3 * size) // 2
+    return stretch.split_with_sizes([size, rows, size, rows, size], -2)
 
 
-def _joined(first: Elements, later: Elements) -> Elements:
-    count = len(later[1])
-    return tuple(torch.cat([one, rest.expand(count, *rest.shape[1:])]) for one, rest in zip(first, later, strict=True))
+def _halves(elements: Tensor) -> Sequence[Tensor]:
+    """Those at even and at odd places, each contiguous, for one copy."""
+    return torch.cat([elements[::2], elements[1::2]]).tensor_split(2)
 
 
-def scan(combine: Combine, elements: Elements) -> Elements:
-    """All running results of an associative ``combine(earlier, later)``, in linear work."""
-    count = len(elements[0])
-    if count == 1:
+def scan(combine: Callable[[Tensor, Tensor], Tensor], elements: Tensor) -> Tensor:
+    """All running results of an associative ``combine(earlier, later)`` along the first axis, in linear work."""
+    if len(elements) == 1:
         return elements
-    odd = scan(combine, combine(_take(elements, slice(0, count - 1, 2)), _take(elements, slice(1, None, 2))))
-    even = combine(_take(odd, slice((count - 1) // 2)), _take(elements, slice(2, None, 2)))
-    results = tuple(element.clone() for element in elements)
-    for result, at_odd, at_even in zip(results, odd, even, strict=True):
-        result[1::2], result[2::2] = at_odd, at_even
+    even, odd = _halves(elements)
+    results = elements.clone()
+    results[1::2] = odd = scan(combine, combine(even[: len(odd)], odd))
+    if len(even) > 1:
+        results[2::2] = combine(odd[: len(even) - 1], even[1:])
     return results
 
 
-def _take(elements: Elements, part: slice) -> Elements:
-    return tuple(element[part] for element in elements)
-
-
-def _take_vectors(elements: Elements, part: slice) -> Elements:
-    A, b, C, eta, J = elements
-    return A, b[part], C, eta[part], J
-
-
-def _condition(earlier: Elements, later: Elements) -> Elements:
-    """Join two stretches. Each gives its last state as N(A x + b, C), and its likelihood of x as (η, J)."""
-    (A1, b1, C1, eta1, J1), (A2, b2, C2, eta2, J2) = earlier, later
-    identity = torch.eye(A1.shape[-1], dtype=A1.dtype, device=A1.device)
-    inverse = torch.linalg.inv_ex(identity + C1 @ J2).inverse
-    forward, backward = A2 @ inverse, (inverse @ A1).mT
-    return (
-        forward @ A1,
-        applied(forward, b1 + applied(C1, eta2)) + b2,
-        forward @ C1 @ A2.mT + C2,
-        applied(backward, eta2 - applied(J2, b1)) + eta1,
-        backward @ J2 @ A1 + J1,
-    )
-
-
-def compose(earlier: Elements, later: Elements) -> Elements:
-    """Join two affine maps x ↦ A x + b, each given as (A, b)."""
-    return later[0] @ earlier[0], later[0] @ earlier[1] + later[1]
+def compose(earlier: Tensor, later: Tensor) -> Tensor:
+    """Join two affine maps x ↦ x A + b, each given as the n rows of A above those of b."""
+    size = later.shape[-1]
+    joined = earlier @ later[..., :size, :]
+    joined[..., size:, :] += later[..., size:, :]
+    return joined

@@ -160,9 +160,16 @@ def _refined(samples: Tensor, factor: int) -> Tensor:
 
 
 def _pace(samples: Tensor) -> float:
-    """The largest change in a step, as a share of the range."""
-    rows = samples.flatten(0, -2)
-    return max(1e-12, float(samples.diff(dim=-2).abs().amax() / (rows.amax(0) - rows.amin(0)).amax().clamp_min(1e-300)))
+    """The largest change in a step, as a share of the range. Folds ``(B, O, T, m)`` of one record share that."""
+    changes, (low, high) = samples.diff(dim=-2).abs(), samples.aminmax(dim=-2)
+    if samples.ndim == 4:
+        low, high = low.amin((0, 1)), high.amax((0, 1))
+    return max(1e-12, float((changes.amax((-2, -1)) / (high - low).amax(-1).clamp_min(1e-300)).amax()))
+
+
+def as_batch(samples: Tensor) -> Tensor:
+    """``([O,] T, ·)`` with its leading axis."""
+    return samples if samples.ndim == 3 else samples[None]
 
 
 def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = True) -> Tensor:
@@ -192,7 +199,7 @@ def inputs_at(forcing: Forcing | None, times: Tensor) -> Tensor | None:
 
 @dataclass(frozen=True)
 class GivenInputs:
-    """Working inputs ``values`` ``(Q, m)`` that the user gave, at rising ``positions`` ``(Q,)``."""
+    """Working inputs ``values`` ``([O,] Q, m)`` that the user gave, at rising ``positions`` ``(Q,)``."""
 
     positions: Tensor
     values: Tensor
@@ -202,36 +209,36 @@ def forcing_after(
     lift: Lift, windows: Windows, tail: Segment, steps: float, given: GivenInputs | None, later: list[Segment]
 ) -> Forcing | None:
     """The forcing of the states of ``tail``, whose last sample is at time 0, and of ``steps`` steps after it."""
-    if tail.inputs.shape[1] == 0:
+    if tail.inputs.shape[-1] == 0:
         return None
-    inputs = torch.cat([tail.inputs.double(), future_inputs(tail, steps, given, later, windows.hold)])
-    return Forcing.through(lift.input_terms(inputs)[None], (lift.span - len(tail)) * windows.dt, windows.dt, windows)
+    inputs = torch.cat([tail.inputs.double(), future_inputs(tail, steps, given, later, windows.hold)], -2)
+    start = (lift.span - len(tail)) * windows.dt
+    return Forcing.through(as_batch(lift.input_terms(inputs)), start, windows.dt, windows)
 
 
 def future_inputs(segment: Segment, steps: float, given: GivenInputs | None, later: list[Segment], hold: str) -> Tensor:
-    """The input on the grid after ``segment``, for ``steps`` steps."""
-    known = segment.inputs[-2:].double()
-    at = torch.arange(1 - len(known), 1, dtype=known.dtype, device=known.device)
+    """The input ``([O,] ·, m)`` on the grid after ``segment``, for ``steps`` steps."""
+    known = segment.inputs[..., -2:, :].double()
+    at = torch.arange(1 - known.shape[-2], 1, dtype=known.dtype, device=known.device)
     if given is not None:
-        ahead = given.positions > segment.end - 1 + 1e-3
-        at, known = (
-            torch.cat([at, given.positions[ahead] - (segment.end - 1)]),
-            torch.cat([known, given.values[ahead]]),
-        )
+        past = int((given.positions <= segment.end - 1 + 1e-3).sum())
+        at = torch.cat([at, given.positions[past:] - (segment.end - 1)])
+        known = torch.cat([known, given.values[..., past:, :]], -2)
     grid = torch.arange(1, math.ceil(steps - EDGE) + 1, dtype=at.dtype, device=at.device)
-    gaps = at[at >= 0].diff()
+    gaps = at[min(len(segment), 2) - 1 :].diff()
     longest = max(BRIDGED_STEPS[1], 2 * float(gaps[1:].median()) if len(gaps) > 1 else 0.0)
     if float(at[-1]) >= steps - BRIDGED_STEPS[0] * (given is not None) - EDGE and bool((gaps <= longest).all()):
         even = bool((gaps <= 3 * gaps.amin()).all()) if len(gaps) else True
         if hold == "zero":
             # The step that the last sample begins is under its recorded input.
             fresh = (at <= 0) | (at > 1 - 1e-3)
-            at, known, last = at[fresh], known[fresh], int((at <= 0).sum()) - 1
-            if len(at) > last + 1 and float(at[last + 1]) > 2 - 1e-3 and not torch.equal(known[last], known[last + 1]):
+            at, known, last = at[fresh], known[..., fresh, :], min(len(segment), 2) - 1
+            is_late = len(at) > last + 1 and float(at[last + 1]) > 2 - 1e-3
+            if is_late and not torch.equal(known[..., last, :], known[..., last + 1, :]):
                 message = "u is not given for the first steps after the last sample, so its last value is held there."
                 warnings.warn(f"{message} Let the times and u run from the last sample on.", FitWarning, stacklevel=2)
             return on_steps(at, known, grid, hold)
-        return on_steps(at, known, grid.clamp_max(float(at[-1]) + 1), hold, even) if len(grid) else known[:0]
+        return on_steps(at, known, grid.clamp_max(float(at[-1]) + 1), hold, even) if len(grid) else known[..., :0, :]
     if not later:
         problem = "" if given is None else "; the u given leaves part of that stretch out"
         raise ValueError(
@@ -240,4 +247,5 @@ def future_inputs(segment: Segment, steps: float, given: GivenInputs | None, lat
         )
     warnings.warn("The input is not known in a gap of the record; it is taken to change linearly.", FitWarning, 2)
     ends = at.new_tensor([0, later[0].offset - segment.end + 1])
-    return interpolate(ends, torch.cat([segment.inputs[-1:], later[0].inputs[:1]]).double(), grid.clamp_max(ends[1]))
+    around = torch.cat([segment.inputs[..., -1:, :], later[0].inputs[..., :1, :]], -2)
+    return interpolate(ends, around.double(), grid.clamp_max(ends[1]))

@@ -13,7 +13,7 @@ from ..weak import Windows
 from .amplitudes import Modes
 from .base import Request, normal_reach
 from .fitted import Settings
-from .forcing import Forcing
+from .forcing import Forcing, as_batch
 from .linear import Linear, ObservableTracker
 from .tracked import Tracked
 from .tracking import Tracker
@@ -68,7 +68,8 @@ class Modal(Tracked):
         # The autoregression is fitted afresh, and was validated only on about as much as the record holds.
         if 3 * sum(map(len, request.segments)) < min(len(self.fitted.record.longest), modes.lookback()):
             modes = replace(modes, autoregression=0.0)
-        return _faded(modes, request.segments, request.positions)
+        values = _faded(modes, request.segments, request.positions)
+        return values if request.leading else values[0]
 
     def knows_its_spread(self, request: Request) -> bool:
         return not self.is_tracked(request) or super().knows_its_spread(request)
@@ -95,12 +96,12 @@ class Modal(Tracked):
 
 
 def _faded(modes: Modes, segments: list[Segment], positions: Tensor) -> Tensor:
-    """Fade between amplitudes fitted around anchors, one memory apart, the last on the last sample."""
+    """``(O, Q, c)``: fade between amplitudes fitted around anchors, one memory apart, the last on the last sample."""
     first, last, reach = segments[0].offset, segments[-1].end - 1, modes.reach()
     whole = modes.memory > 4 * (last - first) and reach > last - first
     hop = math.inf if whole else max(1.0, min(modes.memory, reach / 2))
     back = (last - positions.clamp(first, last)) / hop
-    values = positions.new_zeros(len(positions), segments[0].values.shape[1])
+    values = positions.new_zeros(len(as_batch(segments[0].values)), len(positions), segments[0].values.shape[-1])
     order = back.argsort()
     ranked = back[order].contiguous()
     for anchor in torch.cat([back.floor(), back.ceil()]).unique().tolist():
@@ -112,8 +113,8 @@ def _faded(modes: Modes, segments: list[Segment], positions: Tensor) -> Tensor:
         start, stop = max(first, math.floor(focus) - reach + 1), min(last + 1, math.floor(focus) + reach + 1)
         times = positions[near] - (stop - 1)
         if anchor:
-            part = modes.evaluate(dense(segments, start, stop)[None], times, focus - (stop - 1))
+            part = modes.evaluate(as_batch(dense(segments, start, stop)), times, focus - (stop - 1))
         else:
-            part = modes.forecast(dense(segments, max(first, stop - modes.lookback()), stop)[None], times)
-        values[near] += (1 - (back[near] - anchor).abs())[:, None] * part[0]
+            part = modes.forecast(as_batch(dense(segments, max(first, stop - modes.lookback()), stop)), times)
+        values[:, near] += (1 - (back[near] - anchor).abs())[:, None] * part
     return values

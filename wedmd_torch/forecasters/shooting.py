@@ -60,14 +60,12 @@ def shoot(
             path.append(move(path[-1], *row))
         ends = path[-1][..., :-1, :]
         if linearise:
-            slopes = ((ends[:, :, 1:] - ends[:, :, :1]).permute(3, 0, 1, 4, 2) / (1e-7 * scale)).nan_to_num(
-                0.0, 0.0, 0.0
-            )
+            slopes = ((ends[:, :, 1:] - ends[:, :, :1]).movedim(3, 0) / (1e-7 * scale[:, None])).nan_to_num(0, 0, 0)
         gaps = ends[:, :, 0] - starts
         shifts = gaps
         if slopes is not None:
-            shifts = scan(compose, (slopes, gaps.nan_to_num(0.0, 0.0, 0.0).movedim(2, 0)[..., None]))[1]
-            shifts = shifts[..., 0].movedim(0, 2)
+            maps = torch.cat([slopes, gaps.nan_to_num(0.0, 0.0, 0.0).movedim(2, 0)[..., None, :]], -2)
+            shifts = scan(compose, maps)[..., -1, :].movedim(0, 2)
         errors.append(float((torch.maximum(gaps.abs(), shifts.abs()) / (scale + starts.abs())).nan_to_num(1e9).amax()))
         if errors[-1] <= tolerance:
             states = torch.stack([state[:, :, 0] for state in path[1:]], 3).flatten(2, 3)

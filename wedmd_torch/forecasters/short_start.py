@@ -14,7 +14,7 @@ from ..data.record import Record, Segment, bridged
 from ..estimation.ridge import likeliest_ridge
 from .base import Request
 from .fitted import Fitted
-from .forcing import GivenInputs
+from .forcing import GivenInputs, as_batch
 
 MOST_ROWS, MOST_VALUES, MOST_KNOWN = 4096, 1 << 24, 512
 DRAWS = 12
@@ -32,7 +32,7 @@ def least_samples(fitted: Fitted) -> int:
 
 @dataclass(frozen=True)
 class Window:
-    """The last samples ``(span, c + m)`` of a trajectory, and ``draws`` ``(·, span, c + m)`` of their error."""
+    """The last samples ``([O,] span, c + m)`` of a request, and ``draws`` ``(·, span, c + m)`` of their error."""
 
     samples: Tensor
     draws: Tensor
@@ -42,34 +42,37 @@ class Window:
         """The ``span`` steps up to the end of ``segments``. What those lack is estimated from ``record``."""
         start = segments[-1].end - span
         parts = [part.cut(start, part.end) for part in segments if part.end > start]
-        given = torch.cat([torch.cat([part.values, part.inputs], 1) for part in parts]).double()
-        if len(given) == span:
-            return cls(given, given.new_zeros(0, *given.shape))
+        given = torch.cat([torch.cat([part.values, part.inputs], -1) for part in parts], -2).double()
+        if given.shape[-2] == span:
+            return cls(given, given.new_zeros(0, *given.shape[-2:]))
         steps = torch.arange(span, device=given.device)
         known = torch.cat([steps[part.offset - start : part.end - start] for part in parts])
         missing = steps[~torch.isin(steps, known)]
         distances = (known[:, None] - missing).abs().amin(1)
-        used = distances.argsort(stable=True)[: max(1, MOST_KNOWN // given.shape[1])]
+        used = distances.argsort(stable=True)[: max(1, MOST_KNOWN // given.shape[-1])]
         windows = _windows(record, span)
         mean = windows.mean(0)
         x, rest = ((windows - mean)[:, index].flatten(1) for index in (known[used], missing))
         some, gram = rest[:, :: max(1, rest.shape[1] // 64)], x.T @ x
         ridge = likeliest_ridge(gram, x.T @ some, some.square().sum(0), x.new_full((), len(x)))
         draws = x[:: max(1, len(x) // DRAWS)][:DRAWS]
-        asked = torch.cat([(given[used] - mean[known[used]]).flatten()[None], draws])
+        fresh = (given[..., used, :] - mean[known[used]]).reshape(-1, x.shape[1])
         gram.diagonal().add_(ridge)
-        found = (torch.linalg.solve(gram, asked.T).T @ x.T @ rest).unflatten(1, (len(missing), -1))
-        errors = rest[:: max(1, len(x) // DRAWS)][:DRAWS].view_as(found[1:]) - found[1:].detach()
-        samples = mean.index_add(0, missing, found[0]).index_copy(0, known, given)
-        return cls(samples, errors.new_zeros(len(errors), *samples.shape).index_copy(1, missing, errors))
+        found = torch.linalg.solve(gram, torch.cat([fresh, draws]).T).T @ x.T @ rest
+        filled, fitted = found.unflatten(1, (len(missing), -1)).tensor_split([len(fresh)])
+        errors = rest[:: max(1, len(x) // DRAWS)][:DRAWS].view_as(fitted) - fitted.detach()
+        samples = mean.expand(len(fresh), -1, -1).index_add(1, missing, filled).index_copy(1, known, as_batch(given))
+        draws = errors.new_zeros(len(errors), *mean.shape).index_copy(1, missing, errors)
+        return cls(samples.reshape(*given.shape[:-2], *mean.shape), draws)
 
     def request(self, original: Request, span: int) -> Request:
         """``original``, started from the last ``span`` of these samples. Its clock moves, to keep steps above 0."""
         last, given = original.segments[-1], original.given
         shift = span - last.end
-        values, inputs = self.samples[-span:].tensor_split([last.values.shape[1]], 1)
+        values, inputs = self.samples[..., -span:, :].tensor_split([last.values.shape[-1]], -1)
         given = given and GivenInputs(given.positions + shift, given.values)
-        return Request([replace(last, values=values, inputs=inputs, offset=0)], original.positions + shift, given)
+        segment = replace(last, values=values, inputs=inputs, offset=0)
+        return Request([segment], original.positions + shift, given, original.mean)
 
 
 def _windows(record: Record, span: int) -> Tensor:

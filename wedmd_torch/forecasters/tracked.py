@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
@@ -42,18 +43,20 @@ class Tracked(Forecaster):
         return self.tracker.forecast(self.tracker.observe(z[None], noisy=False), 0.0, times, forcing)[0]
 
     def along(self, request: Request) -> Tensor:
-        return tracked_along(self.tracker, *request)
+        values = tracked_along(self.tracker, request)
+        return values if request.leading else values[0]
 
     def knows_its_spread(self, request: Request) -> bool:
         # The noise of delay coordinates is not white.
         return self.fitted.lift.span == 1
 
     def spread(self, request: Request, level: float, noise: Tensor) -> tuple[Tensor, Tensor]:
-        if self.fitted.windows.is_stepped:
-            request = request._replace(positions=(request.positions - EDGE).ceil())
-        asked = request.positions
-        request = request._replace(positions=stops(asked, request.last, self.path_tracker))
-        mean = self.fitted.channels.decode(self.along(request))
+        asked, mean = request.positions, request.mean
+        if self.fitted.windows.is_stepped and not torch.equal(asked, asked.round()):
+            asked, mean = (asked - EDGE).ceil(), None
+        rows = stops(asked - request.last, self.path_tracker)
+        request = request.at(asked[rows])
+        mean = self.fitted.channels.decode(self.along(request)) if mean is None else mean[rows]
         lower, upper = path_quantiles(self.engine, self.path_tracker, request, level, noise)
         below, above = (mean - lower).clamp_min(0), (upper - mean).clamp_min(0)
         if len(request.positions) == len(asked):

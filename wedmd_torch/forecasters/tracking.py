@@ -19,8 +19,8 @@ from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
-from .dynamics import Dynamics, StepControl
-from .filtering import Chain, applied
+from .dynamics import Dynamics, StepControl, times_each
+from .filtering import Chain
 from .fitted import Settings
 from .forcing import STEP_ANGLE, Forcing, inputs_at
 from .stepping import Steps
@@ -177,37 +177,37 @@ class Tracker(ABC):
         around: Tensor,
         forcing: Forcing | None,
     ) -> tuple[Chain, Tensor]:
-        """The filter for deviations from the path ``around``, and the root that takes them to state units."""
+        """The filter for deviations from the path ``around``, and the root ``(B, n, n)`` that takes them to states."""
         root, process, _ = self._filter
-        root, duration = root[:, None] / block**0.5, block * self.dt
+        root, duration = root.mT / block**0.5, block * self.dt
         inverse = torch.linalg.inv_ex(root).inverse
-        moved, A = self.dynamics.linearised_step(
+        moved, jacobians = self.dynamics.linearised_step(
             around[:, :, :-1], times[:, :-1], duration, self.rate, forcing, self.scale
         )
-        c, y = (moved - around[:, :, 1:])[..., None], (nodes - around)[..., None]
-        A, c, y = (part.movedim(2, 0) for part in (A, c, y))
-        return Chain(
-            inverse @ A @ root, applied(inverse, c), process[:, None] * duration * block, applied(inverse, y)
-        ), root
+        A = times_each(times_each(jacobians, root.mT).mT, inverse)
+        misses = times_each(torch.cat([moved - around[:, :, 1:], nodes - around], 2), inverse)
+        c, y = misses.tensor_split([moved.shape[2]], 2)
+        return Chain(A, c, (process * (duration * block)).expand(len(A), -1, -1), y), root
 
     def smoothed(self, nodes: Tensor, times: Tensor, block: int, forcing: Forcing | None, passes: int) -> Tensor:
         """The most likely path through ``nodes``, after that many linearisations."""
         path = nodes
         for _ in range(passes if nodes.shape[2] > 1 and self.reach() > 1 else 0):
             chain, root = self.chain(nodes, times, block, path, forcing)
-            better = path + (root @ chain.solve()[0])[..., 0].movedim(0, 2)
+            better = path + times_each(chain.solve(), root)
             path = torch.where(better.isfinite().all((2, 3), keepdim=True), better, path)
         return path
 
     def state(self, z: Tensor, forcing: Forcing | None, *, careful: bool = True) -> tuple[Tensor, Tensor, float]:
         """The last node's state ``(B, O, ·)`` given states ``([B,] O, T, n)``; its covariance; and its time."""
         nodes, times, block = self.nodes(z[..., -self.reach() :, :])
+        now = -self.dt * (block - 1) / 2
         if nodes.shape[2] == 1:
-            return nodes[:, :, 0], self.noise.measurement[:, None], float(times[0, -1])
+            return nodes[:, :, 0], self.noise.measurement[:, None], now
         around = self.smoothed(nodes, times, block, forcing, int(careful and self.dynamics.terms is not None))
         chain, root = self.chain(nodes, times, block, around, forcing)
         shift, covariance = chain.last()
-        return around[:, :, -1] + (root @ shift)[..., 0], root @ covariance @ root.mT, float(times[0, -1])
+        return around[:, :, -1] + shift @ root, times_each(times_each(covariance, root).mT, root), now
 
     def forecast(
         self,
@@ -224,9 +224,9 @@ class Tracker(ABC):
         return self.decode(path, inputs_at(forcing, leads[None]))
 
     def denoise(self, z: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
-        """Working channels ``(len(at), c)`` at times ``at`` ≤ 0 within states ``(T, n)``, for a batch of one."""
-        nodes, times, block = self.nodes(z[None])
+        """Working channels ``(O, len(at), c)`` at times ``at`` ≤ 0 within states ``(O, T, n)``, for one operator."""
+        nodes, times, block = self.nodes(z)
         path = self.smoothed(nodes, times, block, forcing, 1 if self.dynamics.terms is None else 2)
         if path.shape[2] == 1:
-            return self.forecast(path[:, :, 0], float(times[0, 0]), at, forcing)[0, 0]
-        return self.decode(self.dynamics.between(times, path, forcing, at), inputs_at(forcing, at[None]))[0, 0]
+            return self.forecast(path[:, :, 0], float(times[0, 0]), at, forcing)[0]
+        return self.decode(self.dynamics.between(times, path, forcing, at), inputs_at(forcing, at[None]))[0]

@@ -11,30 +11,37 @@ from ..data.interpolation import interpolate
 from ..forecasters.average import Average
 from ..forecasters.base import Request, normal_reach
 from ..forecasters.engine import Engine
+from ..forecasters.short_start import Window
 
 MOST_LEADS = 384
 # Held-out errors come from a few folds and from the winner of many candidates, so they flatter.
 OPTIMISM = 2.0
 
 
-def interval_offsets(average: Average, request: Request, level: float, measured: bool) -> tuple[Tensor, Tensor]:
-    """How far below and above the forecast the interval reaches: two ``(Q, d)``.
+def interval_offsets(
+    average: Average, request: Request, window: Window | None, mean: Tensor, level: float, measured: bool
+) -> tuple[Tensor, Tensor]:
+    """How far below and above the forecast ``mean`` ``(O, Q, d)`` the interval reaches, from a start in ``window``.
 
     Times inside the record get the interval of its last sample.
     """
-    forecaster, steps = average.own, (request.positions - request.last).clamp_min(0)
-    grid = _thinned(steps.unique())
+    forecaster, (leads, order) = average.own, (request.positions - request.last).sort()
+    grid = _thinned(leads.clamp_min(0).unique())
     noise = average.measurement_variance
     seen = _held_out_variance(forecaster.engine, grid, noise)
     misfit = seen > 1.6 * noise
-    on_grid = request._replace(positions=request.last + grid)
-    started = average.started(on_grid)
+    on_grid, rows = request.at(request.last + grid), torch.searchsorted(leads, grid).clamp_max(len(leads) - 1)
+    if not average.predictors and torch.equal(leads[rows], grid):
+        on_grid = on_grid._replace(mean=mean[:, order[rows]])
+    started = average.started(on_grid, window)
     if bool(misfit.all()) or (bool(seen.any()) and (average.predictors or not forecaster.knows_its_spread(started))):
         below = above = normal_reach(level, torch.maximum(seen, noise) - noise * (not measured))
     else:
-        below, above = forecaster.spread(started, level, noise * measured)
+        spreads = (forecaster.spread(started.of(row), level, noise * measured) for row in range(len(mean)))
+        below, above = map(torch.stack, zip(*spreads, strict=True))
     floor = normal_reach(level, torch.where(misfit, seen - noise * (not measured), 0.0))
-    start = normal_reach(level, forecaster.engine.in_channels(average.start_variance(on_grid)))
+    start = normal_reach(level, forecaster.engine.in_channels(average.start_variance(on_grid, window)))
+    steps = (request.positions - request.last).clamp_min(0)
     low, high = (interpolate(grid, torch.maximum(side, floor).hypot(start), steps, 2) for side in (below, above))
     return low.nan_to_num(torch.inf, torch.inf), high.nan_to_num(torch.inf, torch.inf)
 

@@ -2,22 +2,32 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.arguments import as_times, by_name, has_time_index, is_list_of_arrays, parse
+from ..data.arguments import as_times, is_list_of_arrays
 from ..data.checks import FitWarning, all_finite, as_tensor, to_double
-from ..data.record import Record
-from ..data.sample_form import SampleForm
 from ..forecasters.base import Request
 from ..forecasters.fitted import Fitted
 from ..forecasters.forcing import EDGE, Forcing, GivenInputs, Piecewise, on_steps
+from .histories import Alike
 
 # A forecast this many standard deviations from the mean of the data, and from its own start, has diverged.
 DIVERGED = 30.0
+# About so many values are held at once for a batch of trajectories. A larger batch is forecast in parts.
+BATCH_VALUES = {"cpu": 1 << 24}
+ACCELERATOR_BATCH_VALUES = 1 << 27
+
+
+class Batch(NamedTuple):
+    """One ``request`` for the trajectories of these ``numbers``."""
+
+    numbers: list[int]
+    request: Request
 
 
 def time_vector(fitted: Fitted, times: Any, epoch: int | None) -> Tensor:
@@ -122,7 +132,7 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
     return Forcing.through(lift.input_terms(inputs), 0.0, step, windows)
 
 
-def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -> None:
+def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor, stacklevel: int = 5) -> None:
     """Warn if ``inputs`` ``(..., Q, m)`` are given so rarely that the recorded input could not have been followed."""
     if len(positions) < 2 or fitted.windows.hold == "zero" or not bool(inputs.diff(dim=-2).any()):
         return
@@ -133,91 +143,103 @@ def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -
             f"u is given only about every {lag} samples, and is interpolated in between, but the recorded input "
             "changed a lot in that time. Give it at closer times.",
             FitWarning,
-            stacklevel=5,
+            stacklevel=stacklevel,
         )
 
 
-def history_record(
-    fitted: Fitted, names: list[str], epoch: int | None, form: SampleForm, y: Any, t: Any, u: Any, name: str = "history"
-) -> tuple[Record, bool]:
-    """Fresh samples on the model's grid and in its working units, and whether they are a batch."""
-    time_name, input_name = ("t", "u") if name == "y" else ("history_times", "history_u")
-    if (u is None) != (fitted.input_channels is None):
-        raise ValueError(f"{input_name} must be given with {name} exactly when the model has control inputs.")
-    tables = list(y) if is_list_of_arrays(y) else [y]
-    if isinstance(t, str):
-        if not all(t in getattr(table, "columns", ()) for table in tables):
-            raise ValueError(f"{time_name}={t!r} names no column of {name}.")
-        t, tables = [table[t] for table in tables], [table.drop(columns=t) for table in tables]
-    elif t is None and all(
-        has_time_index(item) and (item.index.dtype.kind == "f" or epoch is not None) for item in tables
-    ):
-        t = [table.index for table in tables]
-    y = by_name(name, tables if is_list_of_arrays(y) else tables[0], names)
-    parsed = parse(
-        y, fitted.record.dt, t, u, name=name, time_name=time_name, form=form, epoch=epoch, differentiable=True
-    )
-    if t is not None and epoch is None and parsed.epoch is not None:
-        raise TypeError(f"{time_name} holds dates, but the model was fitted on numeric times.")
-    record = parsed.record
-    inputs = fitted.input_channels
-    sizes = (len(fitted.channels.center), len(inputs.center) if inputs else 0)
-    found = (record.longest.values.shape[1], record.longest.inputs.shape[1])
-    if found != sizes:
-        raise ValueError(
-            f"The model has {sizes[0]} channels and {sizes[1]} inputs; {name} has {found[0]} and {found[1]}."
-        )
-    device = fitted.channels.center.device
-    return record.map(fitted.channels.encode, inputs.encode if inputs else lambda none: none.to(device)), parsed.batched
-
-
-def forecast_requests(fitted: Fitted, record: Record, times: Any, u: Any, epoch: int | None) -> list[Request]:
-    """One request for each trajectory of ``record``."""
-    count = len(record.starts)
+def forecast_batches(fitted: Fitted, groups: list[Alike], times: Any, u: Any, epoch: int | None) -> list[Batch]:
+    """The trajectories of ``groups`` in as few requests as their ``times`` and inputs ``u`` allow."""
+    count = sum(len(group.numbers) for group in groups)
     vectors = list(times) if is_list_of_arrays(times) else [times] * count
-    rows = len(time_vector(fitted, vectors[0], epoch))
+    checked = {id(vector): vector for vector in vectors}
+    checked = {key: time_vector(fitted, vector, epoch) for key, vector in checked.items()}
+    vectors = [checked[id(vector)] for vector in vectors]
     single = fitted.input_channels is not None and len(fitted.input_channels.center) == 1
-    each = getattr(u, "ndim", 0) == 3 or (single and count > 1 and tuple(getattr(u, "shape", ())) == (count, rows))
-    inputs = list(u) if each or is_list_of_arrays(u) else [u] * count
-    if len(vectors) != count or len(inputs) != count:
+    shape = tuple(getattr(u, "shape", ()))
+    if len(shape) == 3 or (single and count > 1 and shape == (count, len(vectors[0]))):
+        u = list(to_double(as_tensor("u", u), vectors[0].device))
+    each = is_list_of_arrays(u)
+    if len(vectors) != count or (each and len(u) != count):
         raise ValueError(f"Give times and u once for all {count} trajectories, or once for each.")
-    requests = []
-    for number, segments in enumerate(record.trajectories()):
-        positions = (time_vector(fitted, vectors[number], epoch) - record.starts[number]) / record.dt
-        positions = torch.where((positions - positions.round()).abs() < 1e-3, positions.round(), positions)
-        if not segments:
-            raise ValueError(f"Trajectory {number} has no samples to start from.")
-        if record is fitted.record and fitted.truncated and float(positions.amin()) < segments[0].offset > 0:
-            raise ValueError(
-                "The model keeps only the end of a long record, from time "
-                f"{record.starts[number] + segments[0].offset * record.dt:.10g}. Pass earlier samples as history=."
-            )
-        given = None
-        if inputs[number] is not None:
-            values = working_inputs(fitted, inputs[number], len(positions))
-            if values.ndim != 2:
-                raise ValueError(f"u must have one row for each time, got shape {tuple(values.shape)}.")
-            known = ~values.isnan().any(1)
-            at, index = positions[known].unique(return_inverse=True)
-            given = GivenInputs(at, values.new_zeros(len(at), values.shape[1]).index_copy(0, index, values[known]))
-            later = at > segments[-1].end - 1
-            _announce_sparse_inputs(fitted, at[later], given.values[later])
-            now = at == segments[-1].end - 1
-            if fitted.windows.hold == "zero" and bool(now.any()):
-                # A held input acts after its sample, so the last one is still open.
-                last = segments[-1]
-                segments = [*segments[:-1], replace(last, inputs=torch.cat([last.inputs[:-1], given.values[now]]))]
-        requests.append(Request(segments, positions, given))
-    return requests
+    batches = []
+    for group in groups:
+        for rows, positions in _by_positions(fitted, group, vectors):
+            numbers, request = [group.numbers[row] for row in rows], Request(group.segments, positions)
+            if len(rows) < len(group.numbers):
+                request = request.of(rows)
+            if u is None:
+                batches.append(Batch(numbers, request))
+                continue
+            values = _stacked_inputs(fitted, [u[number] for number in numbers] if each else [u], len(positions))
+            batches += _driven(fitted, Batch(numbers, request), values.expand(len(rows), -1, -1))
+    return [part for batch in batches for part in _affordable(fitted, batch)]
 
 
-def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
-    """Warn if ``values`` ``(..., d)`` left the range of the data and of the samples ``start`` ``(..., d)``."""
+def _by_positions(fitted: Fitted, group: Alike, vectors: list[Tensor]) -> list[tuple[list[int], Tensor]]:
+    """The rows of ``group`` that are asked about the same positions, and those."""
+    clocks: dict[Any, tuple[list[int], Tensor]] = {}
+    for row, (number, start) in enumerate(zip(group.numbers, group.starts, strict=True)):
+        if (key := (id(vectors[number]), start)) not in clocks:
+            positions = (vectors[number] - start) / fitted.record.dt
+            whole = positions.round()
+            clocks[key] = [], torch.where((positions - whole).abs() < 1e-3, whole, positions)
+        clocks[key][0].append(row)
+    if len(clocks) == 1:
+        return list(clocks.values())
+    merged: dict[bytes, tuple[list[int], Tensor]] = {}
+    for rows, positions in clocks.values():
+        merged.setdefault(positions.cpu().numpy().tobytes(), ([], positions))[0].extend(rows)
+    return [(sorted(rows), positions) for rows, positions in merged.values()]
+
+
+def _stacked_inputs(fitted: Fitted, inputs: list[Any], rows: int) -> Tensor:
+    """``working_inputs`` of several trajectories, ``(O, rows, m)``."""
+    items = [to_double(as_tensor("u", item), fitted.channels.center.device) for item in inputs]
+    shapes = {item.shape: item for item in items}
+    for item in shapes.values():
+        if working_inputs(fitted, item, rows).ndim != 2:
+            raise ValueError(f"u must have one row for each time, got shape {tuple(item.shape)}.")
+    stacked = torch.stack(items if len(shapes) == 1 else [item.reshape(rows, -1) for item in items])
+    return working_inputs(fitted, stacked.reshape(len(items), rows, -1), rows)
+
+
+def _driven(fitted: Fitted, batch: Batch, values: Tensor) -> Iterator[Batch]:
+    """``batch`` under the inputs ``values`` ``(O, Q, m)``. Trajectories that lack them at different times part."""
+    (numbers, request), known = batch, ~values.isnan().any(2)
+    if not bool((known == known[0]).all()):
+        for row, number in enumerate(numbers):
+            yield from _driven(fitted, Batch([number], request.of([row])), values[row : row + 1])
+        return
+    known = known[0].nonzero()[:, 0]
+    at, index = request.positions[known].unique(return_inverse=True)
+    values = values.new_zeros(len(values), len(at), values.shape[2]).index_copy(1, index, values[:, known])
+    past = int((at <= request.last).sum())
+    _announce_sparse_inputs(fitted, at[past:], values[:, past:], stacklevel=6)
+    *earlier, last = request.segments
+    if fitted.windows.hold == "zero" and past and float(at[past - 1]) == request.last:
+        # A held input acts after its sample, so the last one is still open.
+        last = replace(last, inputs=torch.cat([last.inputs[:, :-1], values[:, past - 1 : past]], 1))
+    yield Batch(numbers, Request([*earlier, last], request.positions, GivenInputs(at, values)))
+
+
+def _affordable(fitted: Fitted, batch: Batch) -> list[Batch]:
+    """``batch`` in parts that fit in memory."""
+    (numbers, request), (terms, states) = batch, fitted.operator.drift.shape
+    # Unless the dynamics are linear, each sample has a Jacobian of its own.
+    jacobian = terms if fitted.lift.bilinear else states + 1 if fitted.settings.forecaster.uses_drift else 1
+    each = (sum(map(len, request.segments)) + len(request.positions)) * terms * jacobian
+    size = max(1, BATCH_VALUES.get(request.positions.device.type, ACCELERATOR_BATCH_VALUES) // each)
+    if len(numbers) <= size:
+        return [batch]
+    parts = [slice(first, first + size) for first in range(0, len(numbers), size)]
+    return [Batch(numbers[part], request.of(part)) for part in parts]
+
+
+def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor, stacklevel: int = 4) -> None:
+    """Warn if ``values`` ``(O, Q, d)`` left the range of the data and of their samples ``start`` ``(O or 1, ·, d)``."""
     center, scale = fitted.channels.center, fitted.channels.scale
-    reach = (
-        DIVERGED * scale + 3 * (start.detach().reshape(-1, len(center)) - center).abs().amax(0) + 1e-6 * center.abs()
-    )
-    reach = reach + 1e-6 * reach.amax() * (scale == 0)
+    reach = DIVERGED * scale + 3 * (start.detach() - center).abs().amax(1, keepdim=True) + 1e-6 * center.abs()
+    reach = reach + 1e-6 * reach.amax(2, keepdim=True) * (scale == 0)
     # One quick pass over everything settles the usual case.
     low, high = torch.aminmax(values.detach())
     if bool(((low >= center - reach) & (high <= center + reach)).all()):
@@ -228,5 +250,5 @@ def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
             f"The forecast diverges: it goes far outside the range of the data{ending}. Use a shorter horizon, or "
             "a start closer to the data.",
             FitWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
