@@ -8,8 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.orbits import orbit, spiral
 from wedmd_torch import MonomialDictionary, fit
-from wedmd_torch.forecasters.dynamics import Dynamics, StepControl
+from wedmd_torch.forecasters.dynamics import Dynamics
 from wedmd_torch.forecasters.forcing import Forcing
+from wedmd_torch.forecasters.integrator import StepControl
 from wedmd_torch.forecasters.stepping import Steps
 from wedmd_torch.weak import Windows
 from wedmd_torch.weak.coupling import regressors

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..data.embedding import Embedding
 from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
-from ..weak.coupling import JointTerms, forced_terms, regressors, with_next
+from ..weak.coupling import JointTerms, forced_terms, monomial_factors, regressors, with_next
 
 
 class Signals(NamedTuple):
@@ -87,6 +87,10 @@ class Lift:
     def regressors(self, z: Tensor, w: Tensor | None) -> Tensor:
         """The observables and the terms that hold an input, ``(..., F)``, in few operations."""
         return regressors(self.dictionary, z, w, self.coupling)
+
+    def factors(self, z: Tensor, inputs: int) -> Tensor | None:
+        """The ``monomial_factors`` of the regressors."""
+        return monomial_factors(self.dictionary, z, inputs, self.coupling)
 
     def forced(self, z: Tensor, observables: Tensor, w: Tensor) -> Tensor:
         """Only the terms that hold an input, where the ``observables`` of z are at hand."""

@@ -18,6 +18,7 @@ LARGEST_CHANGE = 2.5
 STARTS = 64
 
 
+@torch.inference_mode()
 def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
     """Whether the next ``steps`` of the longest trajectory change it no more than is plausible.
 
@@ -46,6 +47,7 @@ def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
     return float(change.mean()) <= LARGEST_CHANGE**2 * largest_change
 
 
+@torch.inference_mode()
 def survives_starts(fitted: Fitted, steps: int, largest_change: float, reach: float) -> bool:
     """The same for a nonlinear drift, from starts all over the longest segment.
 

@@ -5,32 +5,35 @@ States are ``(B, O, K, n)``: B fields (folds or replicates), O forecasts of each
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..estimation.innovations import recurrence
+from ..estimation.runge_kutta import Slope, classical_step, hermite
+from ..weak.columns import on_columns, polynomial_field
 from ..weak.coupling import with_inputs
-from .forcing import EDGE, STEP_ANGLE, Forcing, Piecewise
+from .forcing import EDGE, STEP_ANGLE, Forcing
+from .integrator import LONGEST_ANGLE, StepControl, integrate, is_differentiated
 from .propagation import exponential, propagators
 from .shooting import affordable_sweeps, shoot
-
-# The longest step whose error is controlled, in radians of the motion.
-LONGEST_ANGLE = 1.2 * STEP_ANGLE
 
 
 @dataclass(frozen=True)
 class Dynamics:
     """dx/dt = [terms(x), input terms] @ coefficients, with ``coefficients`` ``(B, F, n)``.
 
-    ``terms(x, w)`` gives both kinds. It is None where the state is its own dictionary.
+    ``terms(x, w)`` gives both kinds. It is None where the state is its own dictionary. ``factors`` is a
+    lift's method of that name, if the terms are those of a lift.
     """
 
     coefficients: Tensor
     terms: Callable[[Tensor, Tensor | None], Tensor] | None
     bilinear: bool
+    _: KW_ONLY
+    factors: Callable[[Tensor, int], Tensor | None] | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -72,7 +75,7 @@ class Dynamics:
 
         def move(x: Tensor, *drives: Tensor) -> Tensor:
             start, middle, end = drives or (None,) * 3
-            return self._runge_kutta(x, self.field(x, start), length, middle, end)[0]
+            return classical_step(self.field, x, self.field(x, start), length, middle, end)[0]
 
         if not self.is_additive:
             return move
@@ -110,7 +113,7 @@ class Dynamics:
                 x, matrix = move(x, *drives), move(matrix, *(w.new_zeros(1, 1, 1, w.shape[-1]) for w in drives))
             return x, matrix.mT[:, :, None]
         # The rounding of small one-sided differences is harmless in a value, but would swamp its gradient.
-        central = _is_differentiated(x, forcing)
+        central = is_differentiated(x, forcing)
         nudges = (1e-4 if central else 1e-7) * scale
         offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges), -torch.diag(nudges)[: size * central]])
         nudged = (x[..., None, :] + offsets).flatten(2, 3)
@@ -132,7 +135,7 @@ class Dynamics:
         forcing: Forcing | None,
         rate: float,
         scale: Tensor,
-        control: "StepControl",
+        control: StepControl,
     ) -> Tensor:
         """From states ``(B, O, n)`` at time 0 to ``(B, O, len(leads), n)``; NaN after an escape."""
         if self.is_linear:
@@ -163,24 +166,14 @@ class Dynamics:
         pushes = times_each(start, gain @ power) + times_each(middle, 4 * gain @ half) + times_each(end, gain)
         return self.between(times, accumulated(x, h / 6 * pushes, power), forcing, leads)
 
-    def _runge_kutta(
-        self, x: Tensor, slope: Tensor, h: Tensor, middle: Tensor | None, end: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """One classical step, and its last stage."""
-        half = h / 2
-        second = self.field(torch.addcmul(x, half, slope), middle)
-        third = self.field(torch.addcmul(x, half, second), middle)
-        fourth = self.field(torch.addcmul(x, h, third), end)
-        return torch.addcmul(x, h, torch.add(slope + fourth, second + third, alpha=2), value=1 / 6), fourth
-
     def _sweeps(self, x: Tensor, forcing: Forcing | None, steps: float) -> float:
         """What ``shoot`` may spend on a path. Nothing under a gradient, which need not settle when the path does."""
-        if _is_differentiated(x, forcing) or self.coefficients.requires_grad:
+        if is_differentiated(x, forcing) or self.coefficients.requires_grad:
             return 0.0
         return affordable_sweeps(x, self.coefficients.shape[1], steps)
 
     def _in_stretches(
-        self, x: Tensor, leads: Tensor, forcing: Forcing, rate: float, scale: Tensor, control: "StepControl"
+        self, x: Tensor, leads: Tensor, forcing: Forcing, rate: float, scale: Tensor, control: StepControl
     ) -> Tensor | None:
         """``_integrate`` by ``shoot``, on a grid whose steps are split until each meets the tolerance.
 
@@ -191,7 +184,7 @@ class Dynamics:
             return None
 
         def move(x: Tensor, h: Tensor, start: Tensor, middle: Tensor, end: Tensor) -> Tensor:
-            return self._runge_kutta(x, self.field(x, start), h, middle, end)[0]
+            return classical_step(self.field, x, self.field(x, start), h, middle, end)[0]
 
         corners = forcing.corners(horizon)
         times = _split(corners, (corners.diff() / largest - EDGE).ceil().clamp_min(1))
@@ -204,7 +197,7 @@ class Dynamics:
             if path is None:
                 return None
             leaving = self.field(path[:, :, :-1], start)
-            moved, last_stage = self._runge_kutta(path[:, :, :-1], leaving, h, middle, end)
+            moved, last_stage = classical_step(self.field, path[:, :, :-1], leaving, h, middle, end)
             arriving, size = self.field(moved, end), path[:, :, :-1].abs()
             errors = (h * (last_stage - arriving).abs() / (6 * control.tolerance * (scale + size))).amax((0, 1, 3))
             parts = torch.where(errors > 0.5, (1.25 * errors**0.25).ceil(), 1.0)
@@ -221,79 +214,16 @@ class Dynamics:
         return None
 
     def _integrate(
-        self,
-        x: Tensor,
-        leads: Tensor,
-        forcing: Forcing | None,
-        rate: float,
-        scale: Tensor,
-        control: "StepControl",
+        self, x: Tensor, leads: Tensor, forcing: Forcing | None, rate: float, scale: Tensor, control: StepControl
     ) -> Tensor:
-        """Runge-Kutta with a step size for each member, so that one that escapes does not stall the others.
+        return integrate(self.on_columns(x, forcing), x, leads, forcing, rate, scale, control)
 
-        The slope at the end of a step, needed for the next anyway, gives a third-order error estimate.
-        """
-        horizon = float(leads.amax())
-        quantised = _is_differentiated(x, forcing) or isinstance(forcing, Piecewise)
-        largest = min(LONGEST_ANGLE / rate, math.inf if forcing is None else forcing.resolution)
-        t = torch.zeros_like(x[..., :1])
-        h = torch.full_like(t, min(largest, control.tolerance**0.25 / rate))
-        slope = self.field(x, None if forcing is None else forcing(t)[..., 0, :])
-        bound = control.escape * torch.maximum(scale, x.detach().abs())
-        path = [(t, x, slope, slope)]
-        middle = end = None
-        next_look = 0.0
-        budget = 64 + math.ceil(control.effort * horizon * max(rate, STEP_ANGLE / largest))
-        for done in range(min(budget, control.most_steps)):
-            if done % 4 == 0:
-                size = x.detach().abs()
-                active = (t < horizon) & (size < bound).all(-1, keepdim=True) & (h * rate > 1e-7)
-                if done >= next_look:
-                    # No member arrives before the last could at the longest steps, so there is no need to ask sooner.
-                    left = float(torch.where(active, horizon - t, 0.0).amax())
-                    if left == 0:
-                        break
-                    next_look = done + min(left / largest, 8 + done / 2)
-                h, allowed = torch.where(active, h, 0.0), 6 * control.tolerance * (scale + size)
-            taken = h
-            if forcing is not None:
-                taken = forcing.allowed(t, h)
-                start, middle, end = (w[..., 0, :] for w in forcing.during(t, taken))
-                slope = self.field(x, start) if isinstance(forcing, Piecewise) else slope
-            moved, last_stage = self._runge_kutta(x, slope, taken, middle, end)
-            arriving = self.field(moved, end)
-            error = (((last_stage - arriving).detach() / allowed).abs().amax(-1, keepdim=True) * taken).nan_to_num(1e4)
-            good = error <= 1
-            t, x = torch.addcmul(t, taken, good), moved.where(good, x)
-            path.append((t, x, slope, slope := arriving.where(good, slope)))
-            wanted = (taken * (0.85 * error**-0.25).clamp(0.2, 3.0)).clamp_max(largest)
-            if quantised:
-                # Steps that stay as they are under a small change make the gradient that of the result itself.
-                wanted = largest * (wanted / largest).log2().floor().exp2()
-            h = wanted if taken is h else torch.where(good & (taken < h), h, wanted)
-        times, states, leaving, arriving = (torch.stack(column, -2) for column in zip(*path, path[-1], strict=True))
-        values = hermite(
-            times[..., 0], states, leaving[..., 1:, :], arriving[..., 1:, :], leads.expand(*x.shape[:2], -1)
-        )
-        return torch.where(leads[:, None] <= t[..., None], values, torch.nan)
-
-
-@dataclass(frozen=True)
-class StepControl:
-    """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian.
-
-    A held input may be replaced by its means over ``averaging`` radians.
-    """
-
-    tolerance: float
-    escape: float = 1e6
-    effort: float = 1000.0
-    most_steps: int = 1_000_000
-    averaging: float = 0.0
-
-
-def _is_differentiated(x: Tensor, forcing: Forcing | None) -> bool:
-    return x.requires_grad or (forcing is not None and forcing.values.requires_grad)
+    def on_columns(self, x: Tensor, forcing: Forcing | None) -> Slope:
+        """``field`` for many small calls on states like ``x``, in the layout of ``as_columns``."""
+        inputs = 0 if forcing is None else forcing.values.shape[-1]
+        is_plain = not (is_differentiated(x, forcing) or self.coefficients.requires_grad)
+        factors = self.factors(x, inputs) if self.factors and is_plain and len(x) == len(self.coefficients) else None
+        return on_columns(self.field) if factors is None else polynomial_field(factors, self.coefficients)
 
 
 def batched(w: Tensor) -> Tensor:
@@ -321,17 +251,3 @@ def times_each(x: Tensor, matrices: Tensor) -> Tensor:
 def accumulated(x: Tensor, pushes: Tensor, power: Tensor) -> Tensor:
     """``x`` ``(B, O, n)`` and its K successors under x ← x @ ``power`` + push, with ``power`` ``(B, n, n)``."""
     return recurrence(torch.cat([x[:, :, None], pushes], 2), power[:, None])
-
-
-def hermite(times: Tensor, states: Tensor, leaving: Tensor, arriving: Tensor, at: Tensor) -> Tensor:
-    """The piecewise cubic through ``states`` ``(..., K, n)`` at ``times`` ``(..., K)``.
-
-    ``leaving`` and ``arriving`` ``(..., K − 1, n)`` are the slopes at the two ends of each piece.
-    """
-    left = torch.searchsorted(times.contiguous(), at.contiguous()).clamp(1, times.shape[-1] - 1)[..., None] - 1
-    t0, x0, s0, s1 = (column.take_along_dim(left, -2) for column in (times[..., None], states, leaving, arriving))
-    t1, x1 = (column.take_along_dim(left + 1, -2) for column in (times[..., None], states))
-    h = t1 - t0
-    part = (at[..., None] - t0) / torch.where(h > 0, h, 1.0)
-    rise = x1 - x0
-    return x0 + part * (rise + (1 - part) * ((1 - part) * (h * s0 - rise) + part * (rise - h * s1)))

@@ -1,5 +1,6 @@
 """The ``flow`` forecaster: the state z itself is filtered, and moved by its drift."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -24,7 +25,7 @@ class StateTracker(Tracker):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return self.moving_by(self.operator.drift, self.lift.regressors)
+        return replace(self.moving_by(self.operator.drift, self.lift.regressors), factors=self.lift.factors)
 
     def pace(self, x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
         spread, size = x.std(1).amax(0), x.abs().amax((0, 1))

@@ -64,6 +64,10 @@ class Forcing:
         """The input at the start, in the middle and at the end of steps that begin at ``times``."""
         return self(torch.cat([times, times + duration / 2, times + duration], -1)).chunk(3, -2)
 
+    def within(self, times: Tensor, duration: Tensor, places: Tensor) -> Tensor:
+        """The input ``(..., O, P, m)`` at ``places`` ``(P,)``, shares of one step from ``times`` ``(..., O, 1)``."""
+        return self(torch.addcmul(times, duration, places))
+
     def allowed(self, times: Tensor, duration: Tensor) -> Tensor:
         """As much of ``duration`` as a step from ``times`` may take without crossing a jump or a kink."""
         return duration
@@ -106,6 +110,12 @@ class Piecewise(Forcing):
 
     def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
         return (self(times + duration / 2),) * 3 if self.held else super().during(times, duration)
+
+    def within(self, times: Tensor, duration: Tensor, places: Tensor) -> Tensor:
+        if not self.held:
+            return super().within(times, duration, places)
+        held = self(times.add(duration, alpha=0.5))
+        return held.expand(*held.shape[:-2], len(places), -1)
 
     def allowed(self, times: Tensor, duration: Tensor) -> Tensor:
         after = self._knots_until(times)

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
-from .dynamics import Dynamics, StepControl, accumulated, batched, times_each
+from ..weak.columns import as_columns, from_columns
+from .dynamics import Dynamics, accumulated, batched, times_each
 from .forcing import EDGE, Forcing, inputs_at
+from .integrator import StepControl
 from .propagation import exponential, step_logarithm
 from .shooting import shoot
 
@@ -103,13 +105,14 @@ class Steps(Dynamics):
             found = shoot(self.stepper(self.dt), guess, [batched(w)[:, :, :-1]], scale, SEAM, sweeps)
             if found is not None:
                 return found[:, :, steps]
-        wanted = steps.unique()
+        wanted, field, x = steps.unique(), self.on_columns(x, forcing), as_columns(x)
         kept, states = set(wanted.tolist()), []
-        for done, now in enumerate([None] * (count + 1) if w is None else w.unbind(-2)):
+        drives = [None] * (count + 1) if w is None else batched(w).expand(*x.shape[1:], -1, -1).permute(2, 3, 0, 1)
+        for done, now in enumerate(drives):
             if done in kept:
                 states.append(x)
-            x = torch.baddbmm(x, self.regressors(x, now), increments)
-        return torch.stack(states, 2)[:, :, torch.searchsorted(wanted, steps)]
+            x = x.add(field(x, now), alpha=self.dt)
+        return from_columns(torch.stack(states, 3))[:, :, torch.searchsorted(wanted, steps)]
 
     @cached_property
     def _logarithms(self) -> Tensor | None:

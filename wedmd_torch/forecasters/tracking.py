@@ -19,10 +19,11 @@ from ..estimation.lift import Lift
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
-from .dynamics import Dynamics, StepControl, times_each
+from .dynamics import Dynamics, times_each
 from .filtering import Chain
 from .fitted import Settings
 from .forcing import STEP_ANGLE, Forcing, inputs_at
+from .integrator import StepControl
 from .stepping import Steps
 
 

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data.interpolation import interpolate
+from ..estimation.runge_kutta import Slope, classical_step
 from ..weak import Windows
+from ..weak.columns import as_columns, from_columns, on_columns, polynomial_field
+from ..weak.coupling import monomial_factors, regressors
 from .trust import too_fast
 
 NEWTON_STEPS = 24
@@ -34,29 +37,35 @@ class Field:
     In the discrete form the state moves by ``z + step * drift``. Otherwise ``step`` is the integrator's.
     """
 
-    terms: Callable[[Tensor], Tensor]
+    dictionary: nn.Module
     drift: Tensor
     scale: Tensor
     step: float
     windows: Windows
+
+    def terms(self, z: Tensor) -> Tensor:
+        """Those of the ``dictionary``."""
+        return regressors(self.dictionary, z)
 
     def __call__(self, z: Tensor) -> Tensor:
         return torch.bmm(self.terms(z), self.drift)
 
     def advance(self, z: Tensor) -> Tensor:
         """One step on."""
-        h, first = self.step, self(z)
-        if self.windows.is_discrete:
-            return z.add(first, alpha=h)
-        second = self(z.add(first, alpha=h / 2))
-        third = self(z.add(second, alpha=h / 2))
-        return z.add((first + self(z.add(third, alpha=h))).add(second + third, alpha=2), alpha=h / 6)
+        return self._advance(lambda z, _: self(z), z, z.new_tensor(self.step))
 
     def path(self, z: Tensor, steps: int) -> Tensor:
         """The next ``steps`` states ``(B, K, steps, n)`` after ``z`` ``(B, K, n)``."""
+        factors, h = monomial_factors(self.dictionary, z, 0, "additive"), z.new_tensor(self.step)
         with torch.inference_mode():
-            states = [z := self.advance(z) for _ in range(steps)]
-        return torch.stack(states, 2)
+            field = on_columns(lambda z, _: self(z)) if factors is None else polynomial_field(factors, self.drift)
+            z = as_columns(z)
+            states = [z := self._advance(field, z, h) for _ in range(steps)]
+        return from_columns(torch.stack(states, 3))
+
+    def _advance(self, field: Slope, z: Tensor, h: Tensor) -> Tensor:
+        slope = field(z, None)
+        return torch.addcmul(z, h, slope) if self.windows.is_discrete else classical_step(field, z, slope, h)[0]
 
     def jacobians(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
         """``(B, K, n, outputs)``, by central differences. A row vector of changes multiplies it from the left."""

@@ -13,7 +13,6 @@ from ..data.record import Record
 from ..estimation.lift import Lift
 from ..estimation.operator import Operator
 from ..weak import Windows
-from ..weak.coupling import quickly
 from .attractors import Attractor, Field, settled_on
 from .spectrum import with_generator_changed
 
@@ -36,7 +35,7 @@ def attractor_of(record: Record, lift: Lift, windows: Windows, operator: Operato
         return None
     scale = torch.cat(trajectories).std(0, correction=0)
     scale = torch.where(scale > 1e-9 * scale.amax(), scale, scale.amax())
-    field = Field(quickly(lift.dictionary), operator.drift[None, :size], scale, record.dt, windows)
+    field = Field(lift.dictionary, operator.drift[None, :size], scale, record.dt, windows)
     return settled_on(field, trajectories, driven)
 
 

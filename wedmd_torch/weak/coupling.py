@@ -1,7 +1,6 @@
 """How control inputs join the observables among the regressors."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -70,11 +69,6 @@ def _around(kind: Any, states: int, inputs: int, order: int, total_degree: bool,
         return JointTerms(kind(states + inputs, order, total_degree).to(device), states)
 
 
-def quickly(dictionary: nn.Module) -> Callable[[Tensor], Tensor]:
-    """``dictionary`` in the form that suits many small calls."""
-    return partial(regressors, dictionary)
-
-
 def regressors(dictionary: nn.Module, z: Tensor, w: Tensor | None = None, coupling: str = "additive") -> Tensor:
     """The observables of states ``(..., n)`` and the terms that hold an input, ``(..., F)``.
 
@@ -84,20 +78,29 @@ def regressors(dictionary: nn.Module, z: Tensor, w: Tensor | None = None, coupli
     *leading, states = z.shape
     inputs = 0 if w is None else w.shape[-1]
     is_differentiated = z.requires_grad or (w is not None and w.requires_grad)
-    if type(dictionary) is MonomialDictionary and dictionary.total_degree and not is_differentiated:
-        rows, factors, terms = _factors(dictionary.state_dim, inputs, dictionary.order, coupling, z.device)
-        if states == dictionary.state_dim and 0 < z.numel() * factors * terms <= MOST_FACTORS * states:
-            both = z if w is None else torch.cat([z, w.expand(*leading, inputs)], -1)
-            table = torch.constant_pad_nd(both.reshape(-1, states + inputs).T, (0, 0, 1, 0), 1.0)
-            return table.index_select(0, rows).view(factors, terms, -1).prod(0).T.view(*leading, terms)
+    if not is_differentiated and (factors := monomial_factors(dictionary, z, inputs, coupling)) is not None:
+        both = z if w is None else torch.cat([z, w.expand(*leading, inputs)], -1)
+        rows = both.reshape(-1, states + inputs).T
+        table = torch.cat([rows.new_ones(1, rows.shape[1]), rows]).index_select(0, factors.view(-1))
+        return table.view(*factors.shape, -1).prod(0).T.view(*leading, -1)
     if coupling == "joint" and w is not None:
         return JointTerms.around(dictionary, inputs, w.device)(z, w)
     return with_inputs(dictionary(z), w, coupling == "bilinear")
 
 
+def monomial_factors(dictionary: nn.Module, z: Tensor, inputs: int, coupling: str) -> Tensor | None:
+    """``(·, F)``: the places in [1, z, w] of the factors of each regressor.
+
+    None unless they are monomials of a total degree, and those factors can be held for all states z ``(..., n)``.
+    """
+    if not (type(dictionary) is MonomialDictionary and dictionary.total_degree and z.shape[-1] == dictionary.state_dim):
+        return None
+    factors = _factors(dictionary.state_dim, inputs, dictionary.order, coupling, z.device)
+    return factors if 0 < z.numel() * factors.numel() <= MOST_FACTORS * z.shape[-1] else None
+
+
 @lru_cache(maxsize=128)
-def _factors(states: int, inputs: int, order: int, coupling: str, device: torch.device) -> tuple[Tensor, int, int]:
-    """The rows of [1, z, w] that are the first factor of each term, then the second, …; and how many of each."""
+def _factors(states: int, inputs: int, order: int, coupling: str, device: torch.device) -> Tensor:
     if coupling == "joint":
         exponents = JointTerms(MonomialDictionary(states + inputs, order, True), states).exponents
     else:
@@ -106,5 +109,4 @@ def _factors(states: int, inputs: int, order: int, coupling: str, device: torch.
     multiplied: list[list[int]] = terms if coupling == "bilinear" else [[]] * (coupling == "additive")
     terms = terms + [[*term, states + 1 + j] for j in range(inputs) for term in multiplied]
     most = max(map(len, terms))
-    rows = [term[k] if k < len(term) else 0 for k in range(most) for term in terms]
-    return torch.tensor(rows, device=device), most, len(terms)
+    return torch.tensor([[term[k] if k < len(term) else 0 for term in terms] for k in range(most)], device=device)

@@ -13,11 +13,12 @@ from ...dictionaries import PolynomialDictionary
 from ...estimation.factors import WeakRows, all_rows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
+from ...estimation.runge_kutta import DORMAND_PRINCE
 from ...forecasters.amplitudes import Modes
 from ...forecasters.base import Forecaster, Request
-from ...forecasters.dynamics import StepControl
 from ...forecasters.fitted import Fitted
 from ...forecasters.forcing import Forcing
+from ...forecasters.integrator import StepControl
 from ...forecasters.tracked import Tracked
 from ...forecasters.tracking import Tracker
 from ...spectra.spectrum import Spectrum
@@ -28,7 +29,9 @@ from ..finish import finish
 from ..sparse.drift import is_readable, orbit_drift
 from .folds import FOLDS, Folds
 
-ROUGH_STEPS = StepControl(tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1)
+ROUGH_STEPS = StepControl(
+    tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1, most_escapes=0.25, rule=DORMAND_PRINCE
+)
 VALIDATION_OVERLAP = 0.6
 
 

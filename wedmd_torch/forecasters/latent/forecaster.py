@@ -15,11 +15,11 @@ from ...estimation.diffusion import Diffusion
 from ...estimation.lift import Lift, Signals
 from ...weak.windows import Windows
 from ..base import Forecaster, Request
-from ..dynamics import StepControl
 from ..engine import Engine
 from ..fitted import Fitted, Settings
 from ..flow import Flow, StateTracker
 from ..forcing import Forcing
+from ..integrator import StepControl
 from ..realisation import Realisation
 from .motion import BOUND, Motion, Shapes
 
