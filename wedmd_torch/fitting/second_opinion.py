@@ -49,7 +49,8 @@ def is_overruled(
             )
             return False
     if subspace.obstacles:
-        summary["warnings"].append(f"The data contradict this spectrum. {evidence}. Leave out {subspace.obstacles}.")
+        text = f"The data contradict this spectrum. {evidence}. Leave out {subspace.obstacles}."
+        verdict.warn_of(summary, "contradiction", text)
     return not subspace.obstacles
 
 

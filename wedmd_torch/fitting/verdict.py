@@ -32,13 +32,21 @@ def may_be_biased(fitted: Fitted) -> bool:
     return bool((level * fitted.channels.weights * len(record.longest) * record.dt > MATERIAL_BIAS).any())
 
 
+def warn_of(summary: dict[str, Any], cause: str, text: str) -> None:
+    """Add a warning that a caller can find under ``summary["causes"]``, whatever its wording."""
+    summary["warnings"].append(text)
+    summary.setdefault("causes", {})[cause] = text
+
+
 def on_estimator(summary: dict[str, Any], fitted: Fitted, options: Options, noise: ProcessNoise | None) -> None:
     """Say why the estimator was chosen, or that the one asked for is biased here."""
     causal = fitted.windows.instrument > 0
     if options.estimator == "least_squares" and noise is not None:
-        summary["warnings"].append(
+        warn_of(
+            summary,
+            "process_noise",
             "These data are driven by process noise, which biases least squares towards no damping, however long "
-            "the record. Use estimator='causal', or leave the estimator out."
+            "the record. Use estimator='causal', or leave the estimator out.",
         )
     elif options.estimator is None and causal and (noise is not None or not fitted.windows.is_discrete):
         summary["notes"].append(
