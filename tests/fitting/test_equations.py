@@ -213,9 +213,10 @@ def test_default_fit_of_a_hundred_noisy_samples_is_a_quadratic_flow(chaos):
     assert sum((m.delays, m.forecaster, m.dictionary.order) == (0, "flow", 2) for m in models) >= 3
 
 
-def test_runs_that_disagree_get_their_common_order_and_a_warning(chaos):
+@pytest.mark.parametrize("samples", [400, pytest.param(6000, marks=pytest.mark.slow)])
+def test_runs_that_disagree_get_their_common_order_and_a_warning(samples):
     with pytest.warns(wk.FitWarning) as caught:
-        model = wk.fit([chaos[:400], lorenz(400, rho=33), lorenz(400, rho=38)], dt=0.05)
+        model = wk.fit([lorenz(samples, rho) for rho in (28, 33, 38)], dt=0.05)
     assert any("disagree about their dynamics" in str(warning.message) for warning in caught)
     assert (model.delays, model.dictionary.order) == (0, 2)
 

@@ -4,6 +4,7 @@ It works on nodes, the means of ``block`` samples, so its size follows the dynam
 Tensors have a leading axis B for the members of a batch, and O for the origins of forecasts.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
@@ -14,7 +15,7 @@ from torch.nn.functional import pad
 
 from ..data.interpolation import interpolate
 
-# A linear recurrence is solved for this many values at a time.
+# A linear recurrence is solved for at most this many values at a time.
 SOLVED_VALUES = 192
 # Nodes through which the samples within a block are interpolated.
 STENCIL = 6
@@ -139,7 +140,8 @@ def _recurrence(x: Tensor, pushes: Tensor, weights: Tensor) -> Tensor:
     A stretch of new values solves one triangular system, given those before it.
     """
     width, each = weights.shape[2:]
-    nodes = max(1, min(SOLVED_VALUES, pushes.shape[3]) // each)
+    # Setting the system up takes time in proportion to its size, and each stretch takes a few operations.
+    nodes = max(1, min(SOLVED_VALUES, pushes.shape[3], 4 * math.isqrt(pushes.shape[3])) // each)
     identity = torch.eye(each, dtype=x.dtype, device=x.device).expand(*weights.shape[:2], -1, -1)
     band = pad(torch.cat([-weights.mT, identity], 3), ((nodes - 1) * each,) * 2)
     rule = band.unfold(3, width + nodes * each, each).flip(3).permute(0, 1, 4, 3, 2).flatten(3)

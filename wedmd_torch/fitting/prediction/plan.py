@@ -52,13 +52,17 @@ class Plan(ABC):
     def kind(self) -> str:
         """What it is, in a few words."""
 
+    def seen(self, channels: int, inputs: int) -> int:
+        """The values in its window."""
+        return self.lags * channels + self.input_lags * inputs
+
     def terms(self, channels: int, inputs: int) -> int:
         """The coefficients behind one predicted value."""
-        return self.lags * channels + self.input_lags * inputs
+        return self.seen(channels, inputs)
 
     def rows_needed(self, channels: int, inputs: int) -> float:
         """The fewest equations that are worth solving. With its ridge, they need barely outnumber the terms."""
-        return 1.5 * Plan.terms(self, channels, inputs)
+        return 1.5 * self.seen(channels, inputs)
 
     @abstractmethod
     def solver(self, records: list[Record]) -> Solver:

@@ -133,14 +133,15 @@ class Diagnosis:
         if options.support != "validation":
             return [self.rules.windows(lift, self.record, causal)]
         widths: Sequence[float]
-        if lift.span == 1:
-            widths = supports.half_widths_to_try(self.record, self.timescales, options.tau, samples)
-        else:
-            widths = [supports.half_width_for(self.record, lift, samples)]
+        widths = self._half_widths if lift.span == 1 else [supports.half_width_for(self.record, lift, samples)]
         if options.form == "discrete" and lift.embedding.projection is None:
             widths = [*widths, 0.5, 1.5]
         found = [options.windows(self.record.dt, width) for width in widths]
         return [self.rules.instrumented(windows, lift) for windows in found] if causal else found
+
+    @cached_property
+    def _half_widths(self) -> list[int]:
+        return supports.half_widths_to_try(self.record, self.timescales, self.options.tau, self.folds.shortest_training)
 
     def candidate(self, lift: Lift, windows: Windows, forecaster: type[Forecaster]) -> Candidate:
         """A candidate with the likeliest settings for its forecaster."""

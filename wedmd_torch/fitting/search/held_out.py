@@ -13,6 +13,7 @@ from ...dictionaries import PolynomialDictionary
 from ...estimation.factors import WeakRows, all_rows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
+from ...estimation.regression import triangular_factor
 from ...estimation.runge_kutta import DORMAND_PRINCE
 from ...forecasters.amplitudes import Modes
 from ...forecasters.base import Forecaster, Request
@@ -90,10 +91,13 @@ class HeldOut:
                 s.offset + needed + windows.stride * np.arange(windows.count(len(s) - lift.span + 1)) for s in segments
             )
             masks.append(np.concatenate([end <= limit[s.trajectory] for end, s in zip(ends, segments, strict=True)]))
-        seen = torch.tensor(np.array(masks), device=rows.matrix.device)
-        common = replace(rows, matrix=rows.matrix[seen.all(0)]).merged(None)
-        factors = [replace(rows, matrix=rows.matrix[mask & ~seen.all(0)]).merged(common).matrix for mask in seen]
-        return WeakRows(torch.stack(factors), rows.widths, seen.sum(1).double())
+        seen = np.array(masks)
+        # Each fold goes on from the factor of the rows that the later ones see too. Those are often all.
+        shared = np.logical_and.accumulate(seen[::-1])[::-1]
+        factor, factors = rows.matrix.new_zeros(2 * [rows.matrix.shape[1]]), []
+        for new, own in zip(np.diff(shared, axis=0, prepend=False), seen & ~shared, strict=True):
+            factors.append(_joined(factor := _joined(factor, rows.matrix, new), rows.matrix, own))
+        return WeakRows(torch.stack(factors), rows.widths, rows.matrix.new_tensor(seen.sum(1)))
 
     @staticmethod
     def _key(lift: Lift, windows: Windows) -> Any:
@@ -212,3 +216,10 @@ class HeldOut:
             forecaster = Forecaster.of(self.fitted(candidate, fold))
             forecasts += [forecaster.along(Request.within(origin.segment, origin.stop, leads)) for origin in origins]
         return torch.stack(forecasts).unflatten(0, (FOLDS, -1))
+
+
+def _joined(factor: Tensor, rows: Tensor, chosen: np.ndarray) -> Tensor:
+    """The square ``factor`` with the ``chosen`` of ``rows`` merged in."""
+    if not chosen.any():
+        return factor
+    return triangular_factor(torch.cat([factor, rows[torch.tensor(np.flatnonzero(chosen), device=rows.device)]]))

@@ -28,9 +28,8 @@ class Kernels(Predicting[KernelPlan]):
         return super().applies() and folds.record.samples >= LEAST_SAMPLES and not bool(is_new)
 
     def affords(self, plan: KernelPlan) -> bool:
-        channels, inputs = self.diagnosis.channels, self.diagnosis.inputs
-        seen = plan.lags * channels + plan.input_lags * inputs
-        return seen <= MOST_SEEN and plan.ahead * channels <= MOST_PREDICTED and super().affords(plan)
+        is_small = plan.seen(*self._sizes) <= MOST_SEEN and plan.ahead * self.diagnosis.channels <= MOST_PREDICTED
+        return is_small and super().affords(plan)
 
     def first_plans(self) -> list[KernelPlan]:
         diagnosis = self.diagnosis

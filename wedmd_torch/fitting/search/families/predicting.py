@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Generic, TypeVar
 
 import torch
@@ -51,7 +51,6 @@ class Predicting(Family, Generic[P]):
         super().__init__(diagnosis, judge)
         self._solver = lru_cache(3)(lambda plan: plan.solver(diagnosis.folds.training))
         self._seen: set[P] = set()
-        self._lengths = [list(map(len, joined(training))) for training in diagnosis.folds.training]
 
     def applies(self) -> bool:
         return self.options.leaves_the_model_open
@@ -89,6 +88,10 @@ class Predicting(Family, Generic[P]):
                 yield self._entries(change(best.entry.plan))
                 if self.judge.gap(best, self.best or best).size < LEAST_MARGIN:
                     break
+
+    @cached_property
+    def _lengths(self) -> list[list[int]]:
+        return [list(map(len, joined(training))) for training in self.diagnosis.folds.training]
 
     @property
     def _sizes(self) -> tuple[int, int]:
