@@ -29,6 +29,7 @@ class Rule:
 
     The last stage is the end of the step. ``error`` and ``bulge`` weigh all slopes, and the error is of ``order``
     in the length of the step. That length should stay below ``longest`` times what the classical rule may take.
+    With its estimate times ``caution``, a whole path errs by less than the classical rule's at the same tolerance.
     """
 
     places: tuple[float, ...]
@@ -37,6 +38,7 @@ class Rule:
     bulge: tuple[float, ...]
     order: int
     longest: float
+    caution: float
 
     def step(self, field: Slope, x: Tensor, slope: Tensor, h: Tensor, drives: Sequence[Tensor] | None = None) -> Step:
         """From ``x`` and its ``slope``, by ``h``, which has as many axes. ``drives`` are the inputs at ``places``."""
@@ -67,6 +69,7 @@ CLASSICAL = Rule(
     bulge=(),
     order=4,
     longest=1.0,
+    caution=1.0,
 )
 # Dormand and Prince, "A family of embedded Runge-Kutta formulae" (1980), with Shampine's interpolant (1986).
 DORMAND_PRINCE = Rule(
@@ -91,6 +94,7 @@ DORMAND_PRINCE = Rule(
     ),
     order=5,
     longest=2.5,
+    caution=2.5,
 )
 
 

@@ -60,7 +60,7 @@ def integrate(
     path, drives, next_look = [(t, x, slope, slope, slope)], None, 0.0
     budget = 64 + math.ceil(control.effort * horizon * max(rate, STEP_ANGLE / shortest))
     # Errors are measured in units at which a step stays as long as it is.
-    unit, limit = control.tolerance * SAFETY**rule.order, SAFETY**-rule.order
+    unit, limit = control.tolerance / rule.caution * SAFETY**rule.order, SAFETY**-rule.order
     for done in range(min(budget, control.most_steps)):
         if done % 4 == 0:
             size, is_due = x.detach().abs(), t < horizon

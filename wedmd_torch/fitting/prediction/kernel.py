@@ -46,18 +46,18 @@ class KernelPlan(Plan):
         like = records[0].longest
         channels, inputs = like.values.shape[1], like.inputs.shape[1]
         seen, predicted = self.columns(channels, inputs)
-        rows, counts, members = self._rows(records)
+        rows, members = self._rows(records)
         x, y = rows[:, seen], rows[:, predicted]
         gain = x.var(0).sum().clamp_min(1e-300).rsqrt().expand(len(seen))
         scaled = x * (gain / self.width)
-        centers = _spread_out(scaled[: counts[members[0]].sum()], CENTERS if len(records) > 1 else FINAL_CENTERS)
+        earliest = torch.tensor(np.flatnonzero(members[0]), device=rows.device)
+        centers = _spread_out(scaled[earliest], CENTERS if len(records) > 1 else FINAL_CENTERS)
         own = _exponents(centers, centers).exp_()
         root = torch.linalg.cholesky_ex(own + JITTER * len(own) * torch.diag(own.diagonal())).L
         whitener = torch.linalg.solve_triangular(root, torch.diag(own.new_ones(len(own))), upper=False)
         white = _lower_times(whitener, _exponents(centers, scaled).exp_())
         table = torch.cat([x.new_ones(1, len(x)), x.T, *white, y.T])
-        parts = torch.stack([_gram(part) for part in table.split(counts.tolist(), 1)])
-        moments, size = torch.tensordot(parts.new_tensor(members), parts, 1)[:, None], 1 + len(seen)
+        moments, size = _moments(table, members)[:, None], 1 + len(seen)
         first = moments.new_zeros(len(records), 1, size + len(centers), len(predicted))
         if self.staged:
             plain = [*range(size), *range(size + len(centers), moments.shape[-1])]
@@ -74,11 +74,8 @@ class KernelPlan(Plan):
 
         return solved
 
-    def _rows(self, records: list[Record]) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """Windows ``(rows, taps·(c + m))`` from all ``records``, in groups, those of the first record first.
-
-        With them come the size of each group, and booleans ``(records, groups)``: who may see it.
-        """
+    def _rows(self, records: list[Record]) -> tuple[Tensor, np.ndarray]:
+        """Windows ``(rows, taps·(c + m))`` from all ``records``, and booleans ``(records, rows)``: who may see each."""
         ends = [{part.trajectory: part.end for part in record.segments} for record in records]
         longest = {(part.trajectory, part.offset): part for record in records for part in joined(record)}
         parts = [part for part in longest.values() if len(part) >= self.taps * self.block]
@@ -91,11 +88,17 @@ class KernelPlan(Plan):
             windows.append(Embedding(self.taps, self.block).stack(samples)[::stride].flatten(1))
             last = np.arange(part.offset + self.taps * self.block, part.end + 1, stride)
             members.append(last <= np.array([end.get(part.trajectory, 0) for end in ends])[:, None])
-        bits = 1 << np.arange(len(records))[::-1]
-        barred = bits @ ~np.concatenate(members, 1)
-        kinds, counts = np.unique(barred, return_counts=True)
-        order = torch.tensor(barred.argsort(kind="stable"), device=windows[0].device)
-        return torch.cat(windows).index_select(0, order), counts, kinds & bits[:, None] == 0
+        return torch.cat(windows), np.concatenate(members, 1)
+
+
+def _moments(table: Tensor, members: np.ndarray) -> Tensor:
+    """For each row of ``members``, the Gram matrix of its columns of ``table``. Each column is multiplied once."""
+    firsts = np.flatnonzero(np.diff(members, prepend=~members[:, :1]).any(0))
+    runs: dict[tuple[bool, ...], list[Tensor]] = {}
+    for first, run in zip(firsts, table.tensor_split(firsts[1:].tolist(), 1), strict=True):
+        runs.setdefault(tuple(members[:, first].tolist()), []).append(run)
+    grams = torch.stack([_gram(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) for parts in runs.values()])
+    return torch.tensordot(grams.new_tensor(list(runs)).T, grams, 1)
 
 
 def _of_residuals(moments: Tensor, weights: Tensor) -> Tensor:
