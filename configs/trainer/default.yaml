@@ -5,4 +5,5 @@ patience: auto  # stop after this many epochs without a better one; auto is 5 on
 accelerator: auto
 devices: 1  # more than one trains with DDP; under torchrun or srun, each process takes one
 precision: 32  # 64, or bf16-mixed
+compile: false  # true runs the loss step through torch.compile, which pays in long trainings
 gradient_clip_val: 1.0

@@ -62,11 +62,8 @@ def test_every_kind_of_loader_trains_as_a_loop_over_its_batches_does(kind, spira
     optimizer = torch.optim.AdamW(by_hand.parameters(), betas=(0.9, 0.99), weight_decay=0)
     for step, y in enumerate(spirals[:16].split(4)):
         optimizer.param_groups[0]["lr"] = 0.01 * (step + 1) / 30
-        objective, batch = by_hand.objective, by_hand.objective.assemble(y)
         optimizer.zero_grad()
-        objective.terms(batch, objective.solve(batch, False), objective.decode, by_hand.scale, step, False)[
-            "loss"
-        ].backward()
+        by_hand._step_terms(y, y[..., :0], step, distributed=False)["loss"].backward()
         torch.nn.utils.clip_grad_norm_(by_hand.parameters(), 1.0)
         optimizer.step()
     torch.testing.assert_close(module.state_dict(), by_hand.state_dict())

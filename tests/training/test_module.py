@@ -154,9 +154,9 @@ def test_a_step_waits_for_the_device_only_in_the_solve(estimator, dictionary, sp
     module, y = KoopmanModule(dictionary(), 0.8, estimator=estimator, stability=1.0), spirals.float()
     module.prepare(TrajectoryDataModule(spirals, 0.1))
     module.losses(y)  # Fills the cache of test functions.
-    batch = module.objective.assemble(y)
+    batch = module.objective.assemble(y, y[..., :0])
     with HostReads() as solve:
-        wk.solve_generator(batch.G, batch.D, batch.Z)
+        module._solve(batch)
     with HostReads() as step:
         module.losses(y)["loss"].backward()
     assert step.counts == solve.counts and solve.counts["_local_scalar_dense"] == 1

@@ -34,14 +34,13 @@ def finished(module: "KoopmanModule", data: TrajectoryDataModule, steps: int, de
     module._begin(module._surveyed(data))
     settings = {**module.hparams, "learning_rate": RATE_SHARE * module.hparams["learning_rate"]}
     weights = [weight for weight in module.parameters() if weight.requires_grad]
-    parts, objective = configured(weights, settings, steps), module.objective
+    parts = configured(weights, settings, steps)
     with torch.enable_grad(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(data.seed)
         for step, given in enumerate(data.batches_of_all(steps)):
-            batch = objective.assemble(*module._stretches(given)[:2])
-            L, decode = module._solve(batch, distributed=False), objective.decoder(batch, distributed=False)
+            y, w, _ = module._stretches(given)
             parts["optimizer"].zero_grad()
-            objective.terms(batch, L, decode, module.scale, _LATE + step, distributed=False)["loss"].backward()
+            module._step_terms(y, w, _LATE + step, distributed=False)["loss"].backward()
             torch.nn.utils.clip_grad_norm_(weights, 1.0)
             parts["optimizer"].step()
             parts["lr_scheduler"]["scheduler"].step()

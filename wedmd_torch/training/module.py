@@ -15,7 +15,7 @@ from ..weak.windows import FORMS, HOLDS
 from .batches import Stretches, unpacked
 from .dynamics import built, described
 from .finishing import check_steps, finished
-from .objective import Solution
+from .objective import Phase, Solution
 from .optimizers import METHODS, configured
 from .pictures import log_pictures
 from .planned import PlannedModule
@@ -136,16 +136,15 @@ class KoopmanModule(PlannedModule):
         then that of the training data. So a term that a subclass adds here counts in all three.
         """
         stretches, held = self._stretches(y), self._held
-        objective = self.objective
-        check_length(objective.windows, stretches.y.shape[1])
-        batch = objective.assemble(stretches.y, stretches.u)
+        check_length(self.objective.windows, stretches.y.shape[1])
         if held is None:
-            L, decode = self._solve(batch, distributed=True), objective.decoder(batch, distributed=True)
-            return objective.terms(batch, L, decode, self.scale, self.global_step, distributed=True)
-        if not all_finite(batch.G):
+            return self._step_terms(stretches.y, stretches.u, self.global_step, distributed=True)
+        batch = self.objective.assemble(stretches.y, stretches.u)
+        if not all_finite(batch.moments.products):
             stretches.finite()
             raise self._failure("The dictionary's values on the validation data are")
-        return objective.terms(batch, held.L, objective.decoder_of(held), self.scale, 0, False, held.gram)
+        first = Phase(torch.full((), 0, device=self.scale.device))
+        return self.objective.terms(batch, held.L, self.scale, first, False, held)
 
     def to_model(
         self,

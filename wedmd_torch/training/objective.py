@@ -2,45 +2,63 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..data.checks import double_device, to_double
-from ..estimation.generator import weak_residual
 from ..estimation.pooling import pooled_sum
 from ..weak.windows import Windows
 from .losses import Decoder
+from .moments import Moments
 from .survey import Plan
 
 TERMS = ("residual", "reconstruction", "forecast", "stability")
 ORIGINS = 5
 LEADS = 24
 
-Ways = Decoder | tuple[Decoder, Decoder]
-
 
 class WeakBatch(NamedTuple):
-    """Samples ``y`` ``(B, T, d)``, normalised inputs ``(B, T, m)``, the ``targets`` of decoding, and G, D and Z.
+    """Samples ``y`` ``(B, T, d)``, normalised inputs ``(B, T, m)``, the ``targets`` of decoding, and the equations.
 
     The targets are window means ``(B, K, d)``, or else samples ``(B, T, ·)`` beside their ``latents`` ``(B, T, N)``.
+    ``observed`` ``(B, K, N)`` are the columns of G that belong to the observables themselves.
     """
 
     y: Tensor
     w: Tensor
     targets: Tensor
-    G: Tensor
-    D: Tensor
-    Z: Tensor | None = None
+    observed: Tensor
+    moments: Moments
     latents: Tensor | None = None
 
-    @property
-    def observed(self) -> Tensor:
-        """The columns ``(B, K, N)`` of G that belong to the observables themselves."""
-        return self.G[..., : self.D.shape[-1]]
+    @classmethod
+    def of(cls, y: Tensor, w: Tensor, targets: Tensor, equations: tuple[Tensor, ...], distributed: bool) -> "WeakBatch":
+        """With the ``equations`` G, D and any Z."""
+        moments = Moments.of(equations, distributed)
+        return cls(y, w, targets, equations[0][..., : moments.size], moments)
+
+
+class Phase(NamedTuple):
+    """Where a training stands. The ``step`` is a tensor, so that one compiled graph serves them all.
+
+    Attributes:
+        left, reach: While the objective ramps up, the share of that which is left, and of the horizon which is used.
+    """
+
+    step: Tensor
+    left: float = 0.0
+    reach: float = 1.0
+
+    def selection(self, length: int, every: int) -> tuple[Tensor, Tensor]:
+        """One in ``every`` of ``length`` rows, from a first that moves with the step; and which of them exist.
+
+        Their number must not change, so the last may lie past the end.
+        """
+        rows = self.step % every + torch.arange(0, length, every, device=self.step.device)
+        return rows.clamp_max(length - 1), rows < length
 
 
 class Solution(NamedTuple):
@@ -48,7 +66,7 @@ class Solution(NamedTuple):
 
     Attributes:
         readout: ``(N, d)``, float64: the states from the observables, by least squares.
-        gram: ``(N, N)``, float64: the mean outer product of the observables' rows of G.
+        gram: ``(N, N)``, float64: what whitens the residual.
         mean: ``(d,)``, of the samples.
         errors: ``(2,)``, of forecasts through the decoder and by the readout, where both are trained.
         rank, condition: See ``collapse_measures``.
@@ -91,6 +109,10 @@ class Objective(ABC):
     delays: int
     inputs: int
     ramp: float = 0.0
+    _mass: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._mass = self.windows.mass
 
     @classmethod
     def of(
@@ -118,17 +140,17 @@ class Objective(ABC):
         """The window means ``(B, K, d)`` of stretches ``(B, T, d)``."""
         return self.windows.integrate(y)[0] / self._mass
 
+    def phase(self, step: int, device: torch.device) -> Phase:
+        """That of this ``step`` of the training. Others use other windows."""
+        return Phase(torch.full((), step, device=device))
+
     @abstractmethod
-    def assemble(self, y: Tensor, w: Tensor | None = None) -> WeakBatch:
+    def assemble(self, y: Tensor, w: Tensor, distributed: bool = False) -> WeakBatch:
         """Lift stretches ``(B, T, d)`` and integrate them against the windows, with their normalised inputs."""
 
     @abstractmethod
-    def solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
-        """The coefficients L ``(F, N)`` of ``batch``. It raises a ``ValueError`` if that is not finite."""
-
-    @abstractmethod
-    def decoder(self, batch: WeakBatch, distributed: bool) -> Ways:
-        """The way or ways back to states that training scores."""
+    def solve(self, moments: Moments) -> Tensor:
+        """The coefficients L ``(F, N)``, in float64."""
 
     @abstractmethod
     def solution(self, batch: WeakBatch, L: Tensor, scale: Tensor) -> Solution:
@@ -140,19 +162,9 @@ class Objective(ABC):
 
     @abstractmethod
     def terms(
-        self,
-        batch: WeakBatch,
-        L: Tensor,
-        decode: Ways,
-        scale: Tensor,
-        phase: int,
-        distributed: bool,
-        gram: Tensor | None = None,
+        self, batch: WeakBatch, L: Tensor, scale: Tensor, phase: Phase, distributed: bool, held: Solution | None = None
     ) -> dict[str, Tensor]:
-        """Each term, and their weighted sum as ``"loss"``.
-
-        ``phase`` is the step of the training, and others use other windows. Held-out data come with a ``gram``.
-        """
+        """Each term, and their weighted sum as ``"loss"``. Held-out data come with the solution that is ``held``."""
 
     @abstractmethod
     def forecast_from_start(self, y: Tensor, w: Tensor, L: Tensor, decode: Decoder) -> tuple[Tensor, Tensor, Tensor]:
@@ -166,30 +178,30 @@ class Objective(ABC):
     def rates(self, L: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """To be drawn: eigenvalues per unit time, their vectors, and what those act on at ``states`` ``(S, d)``."""
 
-    def residual(self, batch: WeakBatch, L: Tensor, distributed: bool, gram: Tensor | None = None) -> Tensor:
+    def residual(self, batch: WeakBatch, L: Tensor, held: Solution | None) -> Tensor:
         """``weak_residual_loss`` times the squared support, without a second factorisation.
 
-        Held-out data are whitened by the ``gram`` of a ``Solution``. They may visit so few states that their own
-        covariance is singular.
+        Held-out data are whitened as the training data were. They may visit so few states that their own covariance
+        is singular.
         """
-        residual = weak_residual(rows_of(batch.G), rows_of(batch.D), to_double(L))
-        if gram is None:
-            whitened = divide_by_gram(self._yardstick(batch), residual.T @ residual, distributed)
-        else:
-            whitened = _divide(gram, residual.T @ residual / len(residual))
-        return (whitened.diagonal().mean() * self.windows.support**2).to(L.dtype).to(L.device)
+        moments = batch.moments
+        gram = self._yardstick(moments) if held is None else held.gram
+        whitened = _divide(gram, moments.residual(L) / moments.rows).diagonal().mean().clamp_min(0)
+        return (whitened * self.windows.support**2).to(L.dtype).to(L.device)
 
-    def _yardstick(self, batch: WeakBatch) -> Tensor:
-        """The rows whose covariance whitens the residual."""
-        return rows_of(batch.observed)
-
-    @cached_property
-    def _mass(self) -> float:
-        return self.windows.mass
+    def _yardstick(self, moments: Moments) -> Tensor:
+        """The mean outer product that whitens the residual."""
+        return moments.observed / moments.rows
 
     @property
     def _window_step(self) -> float:
         return self.windows.stride * self.windows.dt
+
+
+def weighted(scale: Tensor, exists: Tensor) -> Tensor:
+    """``scale`` ``(d,)`` as ``(S, d)``, such that a mean square over S rows counts only each that ``exists``."""
+    weights = exists.to(scale.dtype)
+    return scale * (weights / weights.mean()).rsqrt()[:, None]
 
 
 def rows_of(matrices: Tensor) -> Tensor:
@@ -197,9 +209,9 @@ def rows_of(matrices: Tensor) -> Tensor:
     return to_double(matrices).flatten(0, -2)
 
 
-def divide_by_gram(G: Tensor, moments: Tensor, distributed: bool) -> Tensor:
-    """``(GᵀG)⁻¹ moments``."""
-    both = torch.cat([G.T @ G, moments], 1)
+def least_squares(G: Tensor, targets: Tensor, distributed: bool) -> Tensor:
+    """``(GᵀG)⁻¹ Gᵀ targets``, of float64 rows."""
+    both = torch.cat([G.T @ G, G.T @ targets], 1)
     return _divide(*(pooled_sum(both) if distributed else both).tensor_split([G.shape[1]], 1))
 
 

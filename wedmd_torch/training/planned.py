@@ -16,6 +16,7 @@ from ..model.model import KoopmanModel
 from ..weak.windows import Windows
 from . import refit
 from .batches import Stretches, replayed, sampled
+from .compiling import compiled
 from .data import TrajectoryDataModule
 from .dynamics import LatentDynamics
 from .modules import adapt, evaluating, fingerprint, from_recipe, peek, recipe, uncompiled
@@ -53,6 +54,7 @@ class PlannedModule(LightningModule):
         self._reference: Stretches | None = None
         self._solved: tuple[Tensor, Solution] | None = None
         self._finite: Tensor | bool = True
+        self._backend: Any = None
 
     def prepare(self, data: Any, precision: str = "32-true") -> None:
         """Fit the windows and the normalisation to training ``data``: a data module, or a loader of batches.
@@ -61,6 +63,14 @@ class PlannedModule(LightningModule):
         """
         self._set_precision(precision)
         self._begin(self._surveyed(data))
+
+    def compile_losses(self, backend: Any = "inductor") -> Self:
+        """Have ``torch.compile`` run the training steps with this ``backend``; or, with None, no longer.
+
+        One graph leads to the solve, and one from it to the loss. Validation, checkpoints and the model are as without.
+        """
+        self._backend = backend
+        return self
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -199,17 +209,27 @@ class PlannedModule(LightningModule):
                 y, w, _ = self._stretches({"y": self._reference.y, "u": self._reference.u})
                 with evaluating(self.dictionary):
                     batch = self.objective.assemble(y, w)
-                    solution = self.objective.solution(batch, self._solve(batch, distributed=False), self.scale)
+                    solution = self.objective.solution(batch, self._solve(batch), self.scale)
                 self._solved = weights, solution
             return self._solved[1].like(self.scale)
 
-    def _solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
-        try:
-            return self.objective.solve(batch, distributed)
-        except ValueError as error:
-            # The solve's own check is the one look at the device's values that a step takes.
+    def _step_terms(self, y: Tensor, w: Tensor, step: int, distributed: bool) -> dict[str, Tensor]:
+        """The terms of a training ``step``, with the coefficients solved from its own batch."""
+        objective, phase = self.objective, self.objective.phase(step, y.device)
+        assemble, terms = type(objective).assemble, type(objective).terms
+        if self._backend is not None:
+            assemble = compiled(assemble, self._backend)
+            # While rollouts grow, each step would need a graph of its own.
+            terms = terms if phase.left else compiled(terms, self._backend)
+        batch = assemble(objective, y, w, distributed)
+        return terms(objective, batch, self._solve(batch), self.scale, phase, distributed)
+
+    def _solve(self, batch: WeakBatch) -> Tensor:
+        # This check is the one look at the device's values that a step takes.
+        if not all_finite(batch.moments.products):
             Stretches(batch.y, batch.w, ()).finite()
-            raise self._failure("The loss is") from error
+            raise self._failure("The loss is")
+        return self.objective.solve(batch.moments).to(batch.y.dtype).to(batch.y.device)
 
     def _check_finite(self) -> None:
         if not (self._finite and all(map(all_finite, self.parameters()))):

@@ -18,9 +18,21 @@ Step = Callable[[Tensor, int], Tensor]
 
 def propagate(observables: Tensor, L: Tensor, times: Tensor) -> Tensor:
     """Return ``observables @ exp(t L)``: from ``(..., N)`` at time 0 to ``(..., S, N)`` at ``times`` ``(S,)``."""
-    table = _like(squared_exponential(to_double(times)[:, None, None] * to_double(L)), observables)
+    return _moved(observables, squared_exponential(to_double(times)[:, None, None] * to_double(L)))
+
+
+def propagate_evenly(observables: Tensor, L: Tensor, first: Tensor, step: float, count: int) -> Tensor:
+    """``propagate`` to ``count`` times that rise by ``step`` from the ``first``, with two exponentials in all."""
+    times = torch.stack([first, torch.full_like(first, step)])
+    table, leap = squared_exponential(times[:, None, None] * to_double(L)).unbind()
+    while len(table) < count * len(L):
+        table, leap = torch.cat([table, table[: count * len(L) - len(table)] @ leap]), leap @ leap
+    return _moved(observables, table.unflatten(0, (count, -1)))
+
+
+def _moved(observables: Tensor, table: Tensor) -> Tensor:
     with torch.autocast(observables.device.type, enabled=False):
-        return (observables @ table.transpose(0, 1).flatten(1)).unflatten(-1, (len(times), -1))
+        return (observables @ _like(table, observables).transpose(0, 1).flatten(1)).unflatten(-1, (len(table), -1))
 
 
 def rollout(observables: Tensor, L: Tensor, steps: Tensor, u: Tensor, form: str, hold: str, coupling: str) -> Tensor:

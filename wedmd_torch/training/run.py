@@ -17,6 +17,7 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 from ..data.checks import count, one_of
 from .callbacks import BEST, LAST, BestAndLast, EpochLines, SeedEachEpoch, StopAtOnce
 from .cluster import Cluster
+from .compiling import check_compiler
 from .data import TrajectoryDataModule
 from .module import KoopmanModule
 from .placement import placement
@@ -44,11 +45,14 @@ class Run:
         max_epochs: int,
         patience: int | str | None = None,
         monitor: str = "loss",
+        compile: bool = False,
         cluster: Cluster | None = None,
         **options: Any,
     ) -> None:
         self.module, self.data, self.checkpoints = module, data, folder / CHECKPOINTS
         self.cluster = cluster or Cluster()
+        if not isinstance(compile, bool):
+            raise ValueError(f"trainer.compile must be true or false, got {compile!r}.")
         overfits = data.is_short and module.hparams["forecast"] > 0
         if one_of("monitor", monitor, ("auto", "loss", "forecast_error")) == "auto":
             monitor = "forecast_error" if overfits else "loss"
@@ -82,6 +86,11 @@ class Run:
                 raise ValueError(f"trainer: {error}") from None
         data.check_shares(self.trainer.world_size)
         module.prepare(data, self.trainer.precision)
+        if compile and module.learns:
+            strategy = self.trainer.strategy
+            # A process that has used a GPU cannot fork ranks that do.
+            check_compiler(strategy.root_device if strategy.launcher is None else torch.device("cpu"))
+            module.compile_losses()
 
     def train(self) -> dict[str, float]:
         """Train, leave the best epoch's weights in the writing process's module, and return that epoch's metrics."""

@@ -5,8 +5,6 @@ does the same with real b. So no rate is unbounded, and the free motion never bl
 """
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
 from typing import ClassVar
 
 import torch
@@ -101,23 +99,20 @@ class AmplitudeMotion(Motion):
     def is_stepped(self, windows: Windows, inputs: int) -> bool:
         return windows.is_discrete or inputs > 0
 
-    def path(self, L: Tensor, x: Tensor, w: Tensor, samples: Sequence[int], windows: Windows) -> Tensor:
+    def path(self, L: Tensor, x: Tensor, w: Tensor, samples: Tensor, windows: Windows) -> Tensor:
         """A free flow is followed by the midpoint rule in the logarithm of the amplitude: exact at constant rates."""
         if self.is_stepped(windows, w.shape[-1]):
             return super().path(L, x, w, samples, windows)
         growth, turning = self._rates(L)
-        longest, steps, reached = max(1, windows.steps // 4), list[float](), []
-        for before, after in pairwise([0, *samples]):
-            parts = -(-(after - before) // longest)
-            steps += [(after - before) * windows.dt / parts for _ in range(parts)]
-            reached.append(len(steps))
+        parts = -(-w.shape[-2] // (len(samples) * max(1, windows.steps // 4)))
+        steps = samples.diff(prepend=samples.new_zeros(1)).to(x.dtype) * (windows.dt / parts)
         exponents, level = self._exponents(), self._level(x)
         first, integrals = level, [x.new_zeros(*x.shape[:-1], len(growth))]
-        for step in steps:
-            middle = level.add(_powers(level, exponents) @ growth, alpha=step)
-            integrals.append(integrals[-1].add(_powers(middle, exponents), alpha=step))
+        for step in (step for step in steps.unbind() for _ in range(parts)):
+            middle = level.addcmul(_powers(level, exponents) @ growth, step)
+            integrals.append(integrals[-1].addcmul(_powers(middle, exponents), step))
             level = first.add(integrals[-1] @ growth, alpha=2)
-        wanted = torch.stack([integrals[number] for number in reached], -2)
+        wanted = torch.stack(integrals[parts::parts], -2)
         gain, angle = (wanted @ growth).clamp_max(10).exp(), wanted @ turning
         return gain * (x[..., None, :] * angle.cos() + (x @ self.turn)[..., None, :] * angle.sin())
 

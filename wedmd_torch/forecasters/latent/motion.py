@@ -5,7 +5,7 @@ the same module. Throughout, w are the normalised inputs at the state's own time
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -162,20 +162,20 @@ class Motion(nn.Module, ABC):
         """Whether ``path`` goes through every sample, so that its cost follows the horizon."""
         return True
 
-    def path(self, L: Tensor, x: Tensor, w: Tensor, samples: Sequence[int], windows: Windows) -> Tensor:
-        """From ``x`` at the first row of w ``(..., T, m)`` to ``(..., S, n)`` at its rising rows ``samples``."""
+    def path(self, L: Tensor, x: Tensor, w: Tensor, samples: Tensor, windows: Windows) -> Tensor:
+        """From ``x`` at the first row of w ``(..., T, m)`` to ``(..., S, n)`` at ``samples``, rows that rise evenly."""
         change, rows, states = windows.dt * L, w.unbind(-2), [x]
         ramps = not windows.is_stepped and w.shape[-1] > 0
         ends = rows[1:] if ramps else rows
         middles = ((w[..., :-1, :] + w[..., 1:, :]) / 2).unbind(-2) if ramps else rows
-        for start, middle, end in zip(rows[: samples[-1]], middles, ends, strict=False):
+        for start, middle, end in zip(rows[:-1], middles, ends, strict=False):
             step = self.terms(x, start) @ change
             if not windows.is_discrete:
                 second = self.terms(x.add(step, alpha=0.5), middle) @ change
                 third = self.terms(x.add(second, alpha=0.5), middle) @ change
                 step = (step + self.terms(x + third, end) @ change).add(second + third, alpha=2) / 6
             states.append(x := (x + step).clamp(-BOUND, BOUND))
-        return torch.stack([states[sample] for sample in samples], -2)
+        return torch.stack(states, -2).index_select(-2, samples)
 
     def eigenvalues(self, L: Tensor, x: Tensor) -> Tensor | None:
         """Complex ``(..., n)``, one for each latent, if the motion has eigenvalues of its own at ``x``."""

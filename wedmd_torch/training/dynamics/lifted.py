@@ -12,7 +12,7 @@ from ...data.checks import to_double
 from ...weak.coupling import forced_terms, with_next
 from ...weak.windows import Windows
 from ..losses import stability_penalty
-from ..rollouts import propagate, rollout
+from ..rollouts import propagate, propagate_evenly, rollout
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,14 @@ class LiftedMotion:
         past = [torch.cat([Z, forced_terms(Z, windows.integrate(w)[0] / windows.mass, bilinear)], -1) for Z in past]
         return torch.cat([G, pushed], -1), D, *past
 
-    def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor) -> Tensor:
-        """From ``starts`` ``(..., N)`` at the first row of w to ``(..., S, N)`` at its rows ``samples`` ``(S,)``."""
+    def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor, every: int) -> Tensor:
+        """From ``starts`` ``(..., N)`` at the first row of w to ``(..., S, N)`` at its rows ``samples`` ``(S,)``.
+
+        They rise by ``every``. If the last one does not, its result has no meaning.
+        """
         if self._is_exponential:
-            return propagate(starts, L, to_double(samples) * self.windows.dt)
+            first, dt = to_double(samples[0]), self.windows.dt
+            return propagate_evenly(starts, L, first * dt, every * dt, len(samples))
         return self._path(L, starts, w)[..., samples, :]
 
     def first_mean(self, L: Tensor, starts: Tensor, w: Tensor) -> Tensor:

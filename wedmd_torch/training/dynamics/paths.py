@@ -6,13 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...data.checks import all_finite, to_double
+from ...data.checks import to_double
 from ...data.embedding import Embedding
 from ...estimation.pooling import pooled_sum
 from ...forecasters.latent.motion import Motion
 from ...weak.coupling import with_next
 from ..losses import Decoder, reconstruction_loss, stability_penalty
-from ..objective import Objective, Solution, Ways, WeakBatch, collapse_measures, divide_by_gram, rows_of
+from ..moments import Moments
+from ..objective import Objective, Phase, Solution, WeakBatch, collapse_measures, least_squares, rows_of, weighted
 from .equations import solved, weak_equations
 from .guide import Guide
 
@@ -39,76 +40,65 @@ class PathObjective(Objective):
     noise: float
     guide: Guide | None
 
-    def assemble(self, y: Tensor, w: Tensor | None = None) -> WeakBatch:
-        w = y[..., :0] if w is None else w
+    def phase(self, step: int, device: torch.device) -> Phase:
+        """Long rollouts of a motion that is still wrong lead nowhere, so they grow as the training goes on."""
+        phase = super().phase(step, device)
+        if step >= self.ramp:
+            return phase
+        return phase._replace(left=1 - step / self.ramp, reach=min(1.0, (step + 1) / self.ramp))
+
+    def assemble(self, y: Tensor, w: Tensor, distributed: bool = False) -> WeakBatch:
         x = self._encode(y, w)
         with torch.autocast(y.device.type, enabled=False):
-            G, D, *past = weak_equations(self.motion, self.windows, x, self._pushing(w))
-        return WeakBatch(y, w, self._latest(y), G, D, past[0] if past else None, x)
+            equations = weak_equations(self.motion, self.windows, x, self._pushing(w))
+        return WeakBatch.of(y, w, self._latest(y), equations, distributed)._replace(latents=x)
 
-    def solve(self, batch: WeakBatch, distributed: bool) -> Tensor:
-        rows = torch.cat([rows_of(part) for part in (batch.G, batch.D, batch.Z) if part is not None], 1)
-        moments = pooled_sum(rows.T @ rows) if distributed else rows.T @ rows
-        if not all_finite(moments):
-            raise ValueError("The weak matrices hold NaN or inf.")
-        return solved(self.motion, moments, batch.G.shape[-1], self.ridge).to(batch.G.dtype).to(batch.G.device)
-
-    def decoder(self, batch: WeakBatch, distributed: bool) -> Decoder:
-        return self._decoding(None if self.decode else self._readout(batch, distributed))
+    def solve(self, moments: Moments) -> Tensor:
+        return solved(self.motion, moments.products, moments.terms, self.ridge)
 
     def solution(self, batch: WeakBatch, L: Tensor, scale: Tensor) -> Solution:
-        rows, readout, mean = self._yardstick(batch), self._readout(batch, False), batch.y.mean((0, 1))
-        return Solution(
-            L, readout, 2 * rows.T @ rows / len(rows), mean, L.new_zeros(2), **collapse_measures(batch.observed)
-        )
+        readout, gram, mean = self._readout(batch, False), self._yardstick(batch.moments), batch.y.mean((0, 1))
+        return Solution(L, readout, gram, mean, L.new_zeros(2), **collapse_measures(batch.observed))
 
     def decoder_of(self, solution: Solution) -> Decoder:
         return self._decoding(solution.readout)
 
     def terms(
-        self,
-        batch: WeakBatch,
-        L: Tensor,
-        decode: Ways,
-        scale: Tensor,
-        phase: int,
-        distributed: bool,
-        gram: Tensor | None = None,
+        self, batch: WeakBatch, L: Tensor, scale: Tensor, phase: Phase, distributed: bool, held: Solution | None = None
     ) -> dict[str, Tensor]:
-        assert batch.latents is not None and not isinstance(decode, tuple)
+        assert batch.latents is not None
         (y, w, samples), length = batch[:3], batch.y.shape[1]
-        x, every = self._denoised(batch.latents, w, L), max(1, length // PATH_LEADS)
-        left = 1 - phase / self.ramp if gram is None and phase < self.ramp else 0.0
-        some, spread = slice(phase % every, None, every), self._latest(scale)
-        misfit = partial(reconstruction_loss, decode=decode, scale=spread, distributed=distributed)
+        readout = None if self.decode else self._readout(batch, distributed) if held is None else held.readout
+        x, decode, spread = self._denoised(batch.latents, w, L), self._decoding(readout), self._latest(scale)
+        some, exists = phase.selection(length, max(1, length // PATH_LEADS))
+        misfit = partial(reconstruction_loss, decode=decode, distributed=distributed)
         terms = {
-            "residual": self.residual(batch, L, distributed, gram),
-            "reconstruction": misfit(x[:, some], samples[:, some]),
+            "residual": self.residual(batch, L, held),
+            "reconstruction": misfit(x[:, some], samples[:, some], scale=weighted(spread, exists)),
         }
-        horizon = min(self.horizon * self.windows.stride, x.shape[1] - 1)
+        horizon = min(self.horizon * self.windows.stride, length - 1)
         if self.weights["forecast"]:
-            # Long rollouts of a motion that is still wrong lead nowhere, so they grow as the training goes on.
-            share = min(1.0, (phase + 1) / self.ramp) if left else 1.0
-            reach = max(min(4, horizon), round(share * horizon))
-            origins, leads = _chosen(length, reach, phase, y.device)
-            trust = self._trust(terms["reconstruction"])
+            reach = max(min(4, horizon), round(phase.reach * horizon))
+            origins, trust = _origins(length, reach, phase.step), self._trust(terms["reconstruction"])
+            early, within = phase.selection(reach + 1, -(-(reach + 1) // PATH_LEADS))
+            leads = reach - early.flip(0)
             starts = self._starts(batch.latents[:, origins], x[:, origins], y[:, origins], w[:, origins], decode, trust)
             pushing = self._pushing(w)[:, origins[:, None] + torch.arange(reach + 1, device=y.device)]
             with torch.autocast(y.device.type, enabled=False):
                 ahead = self.motion.path(L, starts, pushing, leads, self.windows)
-            later = torch.arange(leads.start, leads.stop, leads.step, device=y.device)
-            terms["forecast"] = misfit(ahead, samples[:, origins[:, None] + later])
+            targets = samples[:, origins[:, None] + leads]
+            terms["forecast"] = misfit(ahead, targets, scale=weighted(spread, within.flip(0)))
         if self.weights["stability"]:
             step = self.windows.dt if self.windows.is_discrete else None
             terms["stability"] = stability_penalty(self.motion.far_generator(L), horizon * self.windows.dt, step=step)
         weights, loss = self.weights, L.new_zeros(())
-        if left and self.guide is not None:
+        if phase.left and self.guide is not None:
             guided = self.guide.nearest(batch.latents[:, some], y[:, some] / scale)
-            found = batch.latents[:, some, : guided.shape[-1]]
-            loss = min(1, 2 * left) ** 2 * reconstruction_loss(found, guided, distributed=distributed)
+            found, counted = batch.latents[:, some, : guided.shape[-1]], weighted(L.new_ones(1), exists)
+            loss = min(1, 2 * phase.left) ** 2 * misfit(found, guided, decode=None, scale=counted)
             # Until the latents are in place, their motion means nothing, and would only pull them away.
-            weights = weights if left < 0.5 else {"reconstruction": weights["reconstruction"]}
-        elif gram is None:
+            weights = weights if phase.left < 0.5 else {"reconstruction": weights["reconstruction"]}
+        elif held is None:
             loss = self._size(batch.latents, distributed)
         return {"loss": sum((weights[name] * terms[name] for name in terms if name in weights), loss), **terms}
 
@@ -135,13 +125,13 @@ class PathObjective(Objective):
         values, vectors = torch.linalg.eig(((up - down) @ L).cpu().double() / 2e-2)
         return self.windows.to_rates(values), vectors, x
 
-    def _yardstick(self, batch: WeakBatch) -> Tensor:
+    def _yardstick(self, moments: Moments) -> Tensor:
         """The residual is measured against the change of the latents: against their size, slow ones would be favoured.
 
         A latent that keeps still is taken to change by its size over the horizon.
         """
         slowest = 1 / (self.horizon * self._window_step)
-        return self.windows.support * torch.cat([rows_of(batch.D), slowest * rows_of(batch.observed)])
+        return self.windows.support**2 * (moments.changed + slowest**2 * moments.observed) / moments.rows
 
     def _trust(self, misfit: Tensor) -> Tensor:
         """The weight of a denoised state beside its sample: the share of its ``misfit`` that noise explains."""
@@ -182,7 +172,7 @@ class PathObjective(Objective):
     def _run(self, start: Tensor, y: Tensor, w: Tensor, L: Tensor, decode: Decoder) -> Tensor:
         """The stretches from their latents ``start``, with any delays stacked as in ``y``."""
         with torch.autocast(y.device.type, enabled=False):
-            path = self.motion.path(L, start, self._pushing(w), range(y.shape[1]), self.windows)
+            path = self.motion.path(L, start, self._pushing(w), torch.arange(y.shape[1], device=y.device), self.windows)
         earlier = y[:, 0].unflatten(-1, (self.delays + 1, -1))[:, :-1]
         return Embedding(self.delays + 1)(torch.cat([earlier, decode(path).to(y.dtype)], 1))
 
@@ -212,7 +202,7 @@ class PathObjective(Objective):
 
     def _readout(self, batch: WeakBatch, distributed: bool) -> Tensor:
         G = torch.nn.functional.pad(rows_of(batch.observed) / self._mass, (0, 1), value=1.0)
-        return divide_by_gram(G, G.T @ rows_of(self.means(batch.targets)), distributed)
+        return least_squares(G, rows_of(self.means(batch.targets)), distributed)
 
     def _size(self, x: Tensor, distributed: bool) -> Tensor:
         sums = torch.nn.functional.pad(self.motion.sizes(x), (0, 1), value=1.0).sum((0, 1))
@@ -229,10 +219,10 @@ class PathObjective(Objective):
         return not self.delays and self.noise > CLEAN
 
 
-def _chosen(length: int, reach: int, phase: int, device: torch.device) -> tuple[Tensor, range]:
-    """Origins in a stretch of ``length`` samples, and leads up to ``reach``. Both shift with the ``phase``."""
-    spare, every = length - 1 - reach, -(-(reach + 1) // PATH_LEADS)
+def _origins(length: int, reach: int, step: Tensor) -> Tensor:
+    """Where forecasts of ``reach`` samples start in a stretch of ``length``. They shift with the ``step``."""
+    spare = length - 1 - reach
     count = min(ORIGINS, 1 + -(-2 * spare // reach))
     # One origin is always the first sample: transients are there, and new starts look like them.
-    later = (torch.arange(count - 1, device=device) + phase * 0.618 % 1) * (spare / max(count - 1, 1))
-    return torch.nn.functional.pad(later.round().long(), (1, 0)), range((reach - phase) % every, reach + 1, every)
+    later = (torch.arange(count - 1, device=step.device) + step * 618 % 1000 / 1000) * (spare / max(count - 1, 1))
+    return torch.nn.functional.pad(later.round().long(), (1, 0))
