@@ -10,7 +10,7 @@ from ...weak.windows import Windows
 _FLOOR = 1e-12
 
 
-def weak_equations(motion: Motion, windows: Windows, x: Tensor, w: Tensor) -> tuple[Tensor, ...]:
+def weak_equations(motion: Motion, windows: Windows, mass: float, x: Tensor, w: Tensor) -> tuple[Tensor, ...]:
     """G ``(B, K, F)``, D ``(B, K, n)`` and any Z, of latents ``(B, T, n)`` under inputs ``(B, T, m)``."""
     _, D, *past = windows.integrate(x)
     if w.shape[-1]:
@@ -18,7 +18,7 @@ def weak_equations(motion: Motion, windows: Windows, x: Tensor, w: Tensor) -> tu
     else:
         G = windows.integrate(motion.terms(x, w))[0]
     # An input is not driven by the noise, so it is its own instrument.
-    present = windows.integrate(w)[0] / windows.mass if past and w.shape[-1] else D[..., :0]
+    present = windows.integrate(w)[0] / mass if past and w.shape[-1] else D[..., :0]
     return G, D, *(motion.terms(earlier, present).to(G.dtype) for earlier in past)
 
 

@@ -17,9 +17,13 @@ from ..rollouts import propagate, propagate_evenly, rollout
 
 @dataclass(frozen=True)
 class LiftedMotion:
-    """One generator, in the form of ``windows``, and so many ``inputs`` (not counting delays) under ``coupling``."""
+    """One generator, in the form of ``windows``, and so many ``inputs`` (not counting delays) under ``coupling``.
+
+    ``mass`` is that of the windows. A compiled step could not compute it without reading a tensor.
+    """
 
     windows: Windows
+    mass: float
     inputs: int
     coupling: str
 
@@ -33,7 +37,7 @@ class LiftedMotion:
             w = with_next(w, w[..., -self.inputs :])
         pushed = windows.integrate_forced(lambda a, b: forced_terms(lifted[:, a], w[:, b], bilinear), w.shape[1])
         # An input is not driven by the noise, so it is its own instrument.
-        past = [torch.cat([Z, forced_terms(Z, windows.integrate(w)[0] / windows.mass, bilinear)], -1) for Z in past]
+        past = [torch.cat([Z, forced_terms(Z, windows.integrate(w)[0] / self.mass, bilinear)], -1) for Z in past]
         return torch.cat([G, pushed], -1), D, *past
 
     def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor, every: int) -> Tensor:
@@ -51,7 +55,7 @@ class LiftedMotion:
         windows = self.windows
         if self._is_exponential:
             return propagate(starts, L, L.new_full((1,), (windows.lead + windows.half_width) * windows.dt))[..., 0, :]
-        return windows.integrate(self._path(L, starts, w[..., : windows.width, :]))[0][..., 0, :] / windows.mass
+        return windows.integrate(self._path(L, starts, w[..., : windows.width, :]))[0][..., 0, :] / self.mass
 
     def growth(self, L: Tensor, duration: float) -> Tensor:
         """The stability term, for forecasts of that ``duration``."""

@@ -17,7 +17,7 @@ class LinearDynamics(LatentDynamics):
     """It has no weights, and its model is a plain ``fit`` of the dictionary."""
 
     def objective(self, dictionary: nn.Module, decode: Any, plan: Plan, settings: Settings) -> MeanObjective:
-        motion = LiftedMotion(plan.windows, plan.inputs, settings["coupling"])
+        motion = LiftedMotion(plan.windows, plan.windows.mass, plan.inputs, settings["coupling"])
         return MeanObjective.of(dictionary, decode, plan, settings, dynamics=motion)
 
     def model(self, dictionary: nn.Module, refit: Refit, plan: Plan | None, settings: Settings) -> KoopmanModel:

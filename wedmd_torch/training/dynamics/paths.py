@@ -50,7 +50,7 @@ class PathObjective(Objective):
     def assemble(self, y: Tensor, w: Tensor, distributed: bool = False) -> WeakBatch:
         x = self._encode(y, w)
         with torch.autocast(y.device.type, enabled=False):
-            equations = weak_equations(self.motion, self.windows, x, self._pushing(w))
+            equations = weak_equations(self.motion, self.windows, self._mass, x, self._pushing(w))
         return WeakBatch.of(y, w, self._latest(y), equations, distributed)._replace(latents=x)
 
     def solve(self, moments: Moments) -> Tensor:

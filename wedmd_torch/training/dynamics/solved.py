@@ -71,7 +71,7 @@ def _solution(lift: LatentLift, fitted: Fitted, data: Excerpt, ridge: float) -> 
     moments, reading, power, pieces = zero, zero, zero, 0
     for y, u in _pieces(fitted, data):
         v, x, w = lift.signals(*_working(fitted, y, u))
-        G, *others = weak_equations(motion, windows, x, lift.inputs(x, w)[1])
+        G, *others = weak_equations(motion, windows, windows.mass, x, lift.inputs(x, w)[1])
         rows = torch.cat([G, *others], -1)
         # Each piece goes whole to one stretch of the jackknife, since overlapping windows are correlated.
         stretch = (pieces + torch.arange(len(rows), device=rows.device)) % STRETCHES
