@@ -1,6 +1,6 @@
 """``amplitude``: eigenvalues that depend on each mode's own amplitude, after Lusch, Kutz and Brunton (2018).
 
-A pair of latents is a complex z with z′ = z Σ_j b_j ρ^j, where ρ = |z|² / (4 + |z|²) lies in [0, 1). A single latent
+A pair of latents is a complex z with z′ = z Σ_j b_j ρ^j, where ρ = 4|z|² / (16 + |z|²) lies in [0, 4). A single latent
 does the same with real b. So no rate is unbounded, and the free motion never blows up in finite time.
 """
 
@@ -15,8 +15,11 @@ from ...weak.windows import Windows
 from .forecaster import Latent
 from .motion import Layout, Motion, Shapes
 
-# The squared amplitude at which ρ is ½.
-KNEE = 4.0
+# The squared amplitude at which ρ is half its bound. It lies beyond the data: a lower one spreads the small amplitudes,
+# which weigh little in the fit, over much of the range of ρ, and the polynomial then swings at rest.
+KNEE = 16.0
+# It keeps the powers of ρ near 1 on the data, and so clear of the ridge.
+RHO_BOUND = 4.0
 LEVELS, PHASES = 9, 16
 
 
@@ -91,7 +94,7 @@ class AmplitudeMotion(Motion):
         return torch.cat([*placed, free])
 
     def far_generator(self, L: Tensor) -> Tensor:
-        return self._blocks(L).sum(0)
+        return (self._blocks(L) * RHO_BOUND ** self.powers[:, None, None]).sum(0)
 
     def sizes(self, x: Tensor) -> Tensor:
         return x.square() @ self.shared / self.shared.sum(0)
@@ -132,7 +135,7 @@ class AmplitudeMotion(Motion):
         return levels[:, :, None, None] * circles[:, None]
 
     def _level(self, x: Tensor) -> Tensor:
-        """The logarithm of the squared amplitude, of which ρ is the logistic function."""
+        """The logarithm of the squared amplitude, of which ρ is a logistic function."""
         return (x.square() @ (self.shared / KNEE) + 1e-20).log()
 
     def _exponents(self) -> Tensor:
@@ -150,7 +153,7 @@ class AmplitudeMotion(Motion):
 
 def _powers(level: Tensor, exponents: Tensor) -> Tensor:
     """All powers of ρ, ``(..., powers * n)``. A product is much quicker than broadcasting over a short last axis."""
-    return (torch.nn.functional.logsigmoid(level) @ exponents).exp()
+    return ((torch.nn.functional.logsigmoid(level) + math.log(RHO_BOUND)) @ exponents).exp()
 
 
 class Amplitude(Latent):
