@@ -21,7 +21,7 @@ from scipy.special import ellipk
 from wedmd_torch import systems
 from wedmd_torch.cli.configuration import build_system
 
-from .training import summary, train
+from .training import print_summaries, train
 
 # Derived from the losses that Lusch, Kutz and Brunton logged.
 PUBLISHED = {"lusch_slow_manifold": 4.7e-7, "lusch_pendulum": 2.9e-5, "lusch_flow_on": 2.3e-6, "lusch_flow_off": 9.3e-6}
@@ -54,6 +54,7 @@ def measured(name, seed, overrides):
     )
     seconds, system = time.process_time() - began, build_system(model.metadata["training"]["system"])
     errors = (lusch_errors if name in PUBLISHED else pendulum_errors)(model, system, TEST_SEED + seed)
+    print(f"  seed {seed}: " + ", ".join(f"{value:.3g}" for value in errors.values()), flush=True)
     return errors | {"CPU s": seconds}
 
 
@@ -70,6 +71,4 @@ def main():
             name + (f" with noise {arguments.noise:g} (published, clean: {PUBLISHED[name]:g})" if noise else ""),
             flush=True,
         )
-        runs = [measured(name, seed, noise + arguments.set) for seed in arguments.seeds]
-        for key in runs[0]:
-            print(f"  {key}: {summary([run[key] for run in runs])}", flush=True)
+        print_summaries([measured(name, seed, noise + arguments.set) for seed in arguments.seeds])

@@ -8,7 +8,6 @@ sign every 30, here from 64 unseen starts. The error is the relative L2 error ag
 is designed on ``state_space(dt)``, and runs the true plant from those starts for 10 time units.
 """
 
-import argparse
 import time
 
 import numpy as np
@@ -19,7 +18,7 @@ from wedmd_torch import systems
 from wedmd_torch.cli.configuration import compose
 from wedmd_torch.cli.train_data import load_source
 
-from .training import add_run_flags, summary, train
+from .training import over_seeds, train
 
 PLANT, DT, UNSEEN = systems.ForcedVanDerPol(), 0.01, 2_000_003
 
@@ -75,8 +74,4 @@ def figures(seed, overrides):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    arguments = add_run_flags(parser).parse_args()
-    runs = [figures(seed, arguments.set) for seed in range(arguments.seeds)]
-    for name in runs[0]:
-        print(f"{name}: {summary([run[name] for run in runs])}")
+    over_seeds(__doc__, figures)

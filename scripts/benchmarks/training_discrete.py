@@ -2,7 +2,7 @@
 
     python scripts/benchmarks training_discrete [--noises 0 0.1 0.3] [--lags 1 5 25] [--seeds 3] [--epochs 8]
 
-Both train the same network from the same weights, on the same batches, with the same optimiser and number of
+Both train the same network from the same weights, on the same batches, with AdamW for the same number of
 steps, and keep the epoch of least validation loss. The discrete loss has the same terms and weights: the whitened
 residual, reconstruction, and forecasts over the same horizon from as many origins. Its operator is solved in
 closed form from pairs of samples one lag apart, differentiated through, and refitted on all training data.
@@ -77,8 +77,9 @@ class DiscreteModule(KoopmanModule):
 
 def test_error(noise, seed, lag, spacing, epochs):
     """Train with the weak loss (``lag`` None) or the discrete one, and score every ``spacing`` samples."""
+    words = ["experiment=pendulum_sensors", f"simulation.measurement_noise={noise}", f"seed={seed}"]
     settings = compose(
-        "train", ["experiment=pendulum_sensors", f"simulation.measurement_noise={noise}", f"seed={seed}"]
+        "train", [*words, "optimizer.method=adamw", "optimizer.learning_rate=0.01", "data.batch_size=32"]
     )
     settings["trainer"] |= {"max_epochs": epochs, "accelerator": "cpu"}
     source = load_source(settings)

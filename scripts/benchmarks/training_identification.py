@@ -2,71 +2,63 @@
 
     python scripts/benchmarks training_identification --recordings FOLDER [--only tanks] [--seeds 3]
 
-Each run is ``wedmd train experiment=system_identification seed=N`` on a file of the training part. The figure is the
-RMSE of a free run on the test inputs, after the first n₀ test samples. The trained model starts from the last 20 of
-those at most, and ``wk.fit`` from all. The folder holds ``cascaded_tanks.csv`` (Schoukens, Mattsson, Wigren and Noël,
-2016), ``electric_drives.mat`` (Wigren, 2010) and ``hair_dryer.dat`` (Ljung).
+Each run is ``wedmd train experiment=system_identification seed=N`` on a file of the training part. The records, their
+splits and their errors are those of the ``peers`` benchmark. The trained model starts from the last 20 known samples
+at most, and ``wk.fit`` from all. A star marks a run whose verdict warned. The folder holds ``cascaded_tanks.csv``
+(Schoukens, Mattsson, Wigren and Noël, 2016), ``electric_drives.mat`` (Wigren, 2010) and ``hair_dryer.dat`` (Ljung);
+the other records need the ``bench`` extra.
 """
 
 import argparse
+import statistics
 import tempfile
-import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.io import loadmat
 
 import wedmd_torch as wk
 
-from .training import add_run_flags, summary, train
+from .comparison import methods, recordings, series
+from .comparison.problem import Absent
+from .training import add_run_flags, train
 
 MOST_KNOWN = 20
+SERIES = {each.name: each for each in series.DRIVEN}
+RECORDS = {
+    "tanks": lambda folder: recordings.tanks(folder / "cascaded_tanks.csv"),
+    "drives": lambda folder: recordings.drives(folder / "electric_drives.mat"),
+    "drives2": lambda folder: recordings.drives(folder / "electric_drives.mat", 2),
+    "dryer": lambda folder: recordings.dryer(folder / "hair_dryer.dat"),
+    "demand": lambda _: SERIES["Daily demand and heat"].problem(0),
+    "casualties": lambda _: SERIES["Casualties and traffic"].problem(0),
+    "blood_flow": lambda _: SERIES["Evoked blood flow"].problem(0),
+}
 
 
-def tanks(folder):
-    table = pd.read_csv(folder / "cascaded_tanks.csv")
-    return table[["uEst", "yEst"]].to_numpy(), table[["uVal", "yVal"]].to_numpy(), 4.0, 50
-
-
-def drives(folder):
-    content = loadmat(folder / "electric_drives.mat")
-    return *np.split(np.column_stack([content["u1"], content["z1"]]), 2), 0.02, 30
-
-
-def dryer(folder):
-    return *np.split(np.loadtxt(folder / "hair_dryer.dat"), 2), 0.08, 30
-
-
-RECORDS = {record.__name__: record for record in (tanks, drives, dryer)}
-
-
-def free_run_error(model, test, dt, known, most):
-    u, y = test[max(0, known - most) :].T
-    known = min(known, most)
-    forecast = model.forecast(dt * np.arange(known, len(y)), u=u[known:], history=y[:known], history_u=u[:known])
-    return float(np.sqrt(np.mean((forecast[:, 0].numpy() - y[known:]) ** 2)))
-
-
-def report(name, training, test, dt, known, arguments):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", wk.FitWarning)
-        plain = wk.fit(training[:, 1], dt, u=training[:, 0], max_delays=known - 1)
-    errors, began = [], time.process_time()
+def trained(problem, overrides):
+    """The error of one run, and the openings of its warnings."""
+    rows = problem.train[0]
+    names = [f"{'y' if column < problem.channels else 'u'}{column}" for column in range(rows.shape[1])]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "record.csv")
-        pd.DataFrame({"t": dt * np.arange(len(training)), "u": training[:, 0], "y": training[:, 1]}).to_csv(
-            path, index=False
-        )
-        for seed in range(arguments.seeds):
-            words = ["experiment=system_identification", f"data.path={path}", "data.inputs=u", f"seed={seed}"]
-            model = train(*words, *arguments.set)[1]
-            errors.append(free_run_error(model, test, dt, known, MOST_KNOWN))
-            said = [text.partition(":")[0] for text in model.summary["warnings"]]
-            print(f"  seed {seed}: {errors[-1]:.3g}, warnings {said}", flush=True)
-    seconds = (time.process_time() - began) / arguments.seeds
-    print(f"{name}: {summary(errors)}, {seconds:.0f} CPU s; wk.fit {free_run_error(plain, test, dt, known, known):.3g}")
+        pd.DataFrame(rows, problem.dt * np.arange(len(rows)), names).to_csv(path, index_label="t")
+        inputs = f"data.inputs=[{','.join(names[problem.channels :])}]"
+        model = train("experiment=system_identification", f"data.path={path}", inputs, *overrides)[1]
+    error = problem.error(methods.forecasts(model, replace(problem, history=problem.history[:, -MOST_KNOWN:])))
+    return error, [text.partition(":")[0] for text in model.summary["warnings"]]
+
+
+def report(name, problem, arguments):
+    runs = []
+    for seed in range(arguments.seeds):
+        runs.append(trained(problem, [f"seed={seed}", *arguments.set]))
+        print(f"  seed {seed}: {runs[-1][0]:.3g}, warnings {runs[-1][1]}", flush=True)
+    each = ", ".join(f"{error:.3g}{'*' * bool(said)}" for error, said in runs)
+    median, plain = statistics.median(error for error, _ in runs), methods.Ours(cap_delays=True)(problem).error
+    print(f"{name}, {problem.train.shape[1]} samples: {median:.3g} ({each}); wk.fit {plain:.3g}", flush=True)
 
 
 def main():
@@ -74,5 +66,9 @@ def main():
     parser.add_argument("--recordings", type=Path, required=True, help="the folder that holds the records")
     parser.add_argument("--only", nargs="+", choices=RECORDS, default=list(RECORDS))
     arguments = add_run_flags(parser).parse_args()
+    warnings.simplefilter("ignore", wk.FitWarning)
     for name in arguments.only:
-        report(name, *RECORDS[name](arguments.recordings), arguments)
+        try:
+            report(name, RECORDS[name](arguments.recordings), arguments)
+        except Absent as reason:
+            print(f"{name}: skipped, as {reason}")

@@ -7,7 +7,6 @@ open. Both forecast 64 unseen films to t = 10 from the same noisy frames: the fe
 error is the relative L2 error against the clean frames less their mean.
 """
 
-import argparse
 import time
 import warnings
 
@@ -16,7 +15,7 @@ from wedmd_torch import systems
 from wedmd_torch.cli.configuration import build_system, compose
 from wedmd_torch.cli.train_data import load_source
 
-from .training import add_run_flags, summary, train
+from .training import over_seeds, train
 
 UNSEEN = 2_000_003
 
@@ -46,8 +45,4 @@ def errors(seed, overrides):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    arguments = add_run_flags(parser).parse_args()
-    runs = [errors(seed, arguments.set) for seed in range(arguments.seeds)]
-    for name in runs[0]:
-        print(f"{name}: {summary([run[name] for run in runs])}")
+    over_seeds(__doc__, errors)
