@@ -2,13 +2,16 @@
 # A limit cycle that polynomials cannot linearise. 256 paths train, and 64 validate.
 defaults:
   - override /system: van_der_pol
+  - override /optimizer: soap
 
+data:
+  batch_size: 16
 dictionary:
   latent_dim: 16
   hidden: [48, 48, 48]
 weak:
   support: 0.4
 optimizer:
-  learning_rate: 0.015
+  learning_rate: 0.025
 trainer:
-  max_epochs: 20
+  max_epochs: 10

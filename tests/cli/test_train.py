@@ -138,6 +138,20 @@ def test_a_run_from_a_release_with_other_keys_resumes(finished, tmp_path, capsys
     assert metrics(folder)["test_error"] == metrics(finished)["test_error"]
 
 
+@pytest.mark.parametrize("experiment", ["van_der_pol", pytest.param("pendulum_sensors", marks=pytest.mark.slow)])
+def test_a_released_run_of_an_experiment_that_was_tuned_since_resumes_as_it_began(experiment, tmp_path, no_report):
+    small = ["simulation.starts=4", "simulation.duration=2", "data.steps_per_epoch=1", "trainer.max_epochs=1"]
+    words = ["train", *TINY[1:], f"experiment={experiment}", *small, "output_dir=run"]
+    rate = {"van_der_pol": 0.015, "pendulum_sensors": 0.01}[experiment]
+    assert main([*words, "optimizer=adamw", f"optimizer.learning_rate={rate}", "data.batch_size=32"]) == 0
+    saved = OmegaConf.load(path := tmp_path / "run" / "config.yaml")
+    del saved.dynamics, saved.optimizer.method
+    OmegaConf.save(saved, path)
+    assert main([*words, "resume=true", "data.batch_size=8"]) == 1
+    assert main([*words, "resume=true"]) == 0
+    assert OmegaConf.load(path).optimizer.method == "adamw"
+
+
 @pytest.mark.parametrize(
     ("now", "key"), [("null", "dictionary.encoder"), ("{_target_:torch.nn.Dropout}", "dictionary.encoder.p")]
 )

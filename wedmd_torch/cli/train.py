@@ -111,16 +111,24 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
         elif cluster.size > 1:
             terminal.complain(f"Gathering {cluster.size} processes at {cluster.address}:{cluster.port}")
 
-        with cluster.together("check") as everyones:
+        with cluster.together("recall") as recalled:
             _check(settings)
+            if cluster.writes:
+                folder = _chosen_folder(settings, number, sweep_folder)
+                recalled.append(train_folder.recalled(folder) if settings["resume"] else {})
+            else:  # The run folder may be on a disk that this machine does not have.
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        for name, value in recalled[0].items():
+            section, key = name.split(".")
+            settings[section][key] = value
+
+        with cluster.together("check") as everyones:
             if "path" in settings["data"]:
                 if settings.pop("u") is not None:
                     raise ValueError("u is the input of a simulated system. Name a file's inputs with data.inputs.")
                 del settings["system"], settings["simulation"]
             if cluster.writes:
-                folder = _checked_folder(settings, number, sweep_folder)
-            else:  # The run folder may be on a disk that this machine does not have.
-                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                train_folder.check(folder, settings)
             source = load_source(settings)
             check_steps(settings["refit"].get("steps") or 0, source.data, settings["refit"].get("include_validation"))
             settings["data_digest"] = source.digest()
@@ -141,7 +149,7 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
     return best.get("val/loss", float("inf"))
 
 
-def _checked_folder(settings: Settings, number: int | None, sweep_folder: Path | None) -> Path:
+def _chosen_folder(settings: Settings, number: int | None, sweep_folder: Path | None) -> Path:
     if settings["output_dir"] is not None:
         folder = Path(str(settings["output_dir"])).expanduser()
     elif settings["resume"]:
@@ -151,7 +159,6 @@ def _checked_folder(settings: Settings, number: int | None, sweep_folder: Path |
     folder = folder if number is None else folder / str(number)
     if paths := settings["data"].get("path"):
         outputs.protect(paths if isinstance(paths, list) else [paths], folder, outputs.RUN_FILES)
-    train_folder.check(folder, settings)
     return folder
 
 

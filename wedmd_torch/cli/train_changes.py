@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
@@ -20,6 +21,12 @@ _FREE = (
     "simulation.test_starts",
 )
 _FIXED = ("trainer.precision",)
+# What the first release had in the experiments that have been tuned since.
+_ADAMW = {"optimizer.method": "adamw", "data.batch_size": 32}
+_RETUNED = {
+    "van_der_pol": _ADAMW | {"optimizer.learning_rate": 0.015, "trainer.max_epochs": 20},
+    "pendulum_sensors": _ADAMW | {"optimizer.learning_rate": 0.01, "trainer.max_epochs": 15},
+}
 
 
 class Change(NamedTuple):
@@ -38,6 +45,20 @@ def changes(saved: Settings, given: Settings) -> list[Change]:
     """
     found = _differences(saved, given, _defaults(saved), "")
     return [change for change in found if change.key in _FIXED or not _is_free(change.key)]
+
+
+def as_it_began(saved: Settings) -> dict[str, Any]:
+    """The dotted keys that a ``saved`` run has from its experiment as that was released, and the command leaves open.
+
+    For a run that is resumed, the experiment's name must still stand for them.
+    """
+    hydra, had = HydraConfig.get(), OmegaConf.create(saved)
+    named = {word.lstrip("+~").partition("=")[0] for word in hydra.overrides.task}
+    return {
+        key: value
+        for key, value in _RETUNED.get(hydra.runtime.choices.get("experiment") or "", {}).items()
+        if OmegaConf.select(had, key, default=value) == value and not named & {key, key.partition(".")[0]}
+    }
 
 
 def check_alike(everyones: list[Settings]) -> None:

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from wedmd_torch.cli.configuration import Settings
 from wedmd_torch.cli.outputs import RUN_FILES
-from wedmd_torch.cli.train_changes import changes
+from wedmd_torch.cli.train_changes import as_it_began, changes
 from wedmd_torch.training.run import CHECKPOINTS, LOGS
 
 CONFIG_FILE = "config.yaml"
@@ -39,6 +39,11 @@ def check(folder: Path, settings: Settings) -> None:
             + ("other data. " if key == "data_digest" else f"{key}={_spelled(before)}, not {_spelled(now)}. ")
             + f"Repeat the settings in its {CONFIG_FILE}, or give another output_dir."
         )
+
+
+def recalled(folder: Path) -> dict[str, Any]:
+    """``as_it_began`` of the run in ``folder``, if there is one."""
+    return as_it_began(_saved_settings(folder)) if (folder / CONFIG_FILE).exists() else {}
 
 
 def _spelled(value: Any) -> str:
