@@ -23,7 +23,10 @@ from .rollouts import COUPLINGS
 from .survey import check_length
 from .verdict import judged_model
 
-_PICTURES_PER_RUN = 4
+# Pictures take as long as a hundred steps. Between the first epoch and the last, they are drawn this seldom.
+_PICTURES_PER_RUN, _STEPS_PER_PICTURE = 4, 1000
+# Lightning takes a tenth of a small step to log its terms, so they are summed over this many.
+_STEPS_PER_LOG = 25
 # Rollouts may grow to the horizon over this share of a training, and over these many steps at most.
 _RAMP_SHARE, _RAMP_STEPS = 1 / 3, 1000
 
@@ -116,6 +119,9 @@ class KoopmanModule(PlannedModule):
         self._idle = None if self.learns else nn.Parameter(torch.zeros(()))
         # The solution of the training data, while other data are judged by it.
         self._held: Solution | None = None
+        # The terms of the steps that are not yet logged, and the step of the latest pictures.
+        self._unlogged: dict[str, list[Tensor]] = {}
+        self._drawn = 0
         # For each loader under evaluation, the squared errors of the forecasts and of the mean.
         self._squares: dict[int, Tensor] = {}
 
@@ -192,9 +198,7 @@ class KoopmanModule(PlannedModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         terms = self.losses(unpacked(batch))
-        # Pooled terms are equal on all processes already: sync_dist costs one reduction an epoch.
-        logged = {f"train/{name}": term for name, term in terms.items()}
-        self.log_dict(logged, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        self._log_step(terms, batch_idx)
         self._finite = terms["loss"].detach().isfinite() & self._finite
         if self.learns and self.objective.decode is not None:
             return terms["loss"]
@@ -227,7 +231,7 @@ class KoopmanModule(PlannedModule):
 
     def on_train_start(self) -> None:
         self.objective.ramp = min(_RAMP_SHARE * self._steps(), _RAMP_STEPS)
-        self._finite = True
+        self._finite, self._unlogged = True, {}
 
     def on_train_epoch_end(self) -> None:
         self._check_finite()
@@ -250,6 +254,20 @@ class KoopmanModule(PlannedModule):
     def _steps(self) -> float:
         steps = self.trainer.estimated_stepping_batches
         return steps if steps > 0 else math.inf
+
+    def _log_step(self, terms: Mapping[str, Tensor], batch_idx: int) -> None:
+        for name, term in terms.items():
+            self._unlogged.setdefault(name, []).append(term.detach())
+        if (
+            batch_idx % _STEPS_PER_LOG == 0
+            or self.trainer.is_last_batch
+            or self.global_step + 1 == self.trainer.max_steps
+        ):
+            for name, values in self._unlogged.items():
+                # Pooled terms are equal on all processes already: sync_dist costs one reduction an epoch.
+                mean = torch.stack(values).mean()
+                self.log(f"train/{name}", mean, on_step=False, on_epoch=True, batch_size=len(values), sync_dist=True)
+            self._unlogged = {}
 
     def _judge(self, stage: str, batch: Any, loader: int) -> tuple[Tensor, Tensor, Tensor]:
         """Log the terms of unseen data. Return lead times, and a forecast of its first stretch with the targets."""
@@ -280,6 +298,7 @@ class KoopmanModule(PlannedModule):
 
     def _draw(self, stretches: Stretches, times: Tensor, forecast: Tensor, measured: Tensor) -> None:
         assert self._plan is not None
+        self._drawn = self.global_step
         states = self.objective.means(stretches.like(self.scale).y).flatten(0, 1)
         states = states[:: max(1, len(states) // 2000)]
         values, vectors, lifted = self.objective.rates(self._solution().L, states)
@@ -294,4 +313,5 @@ class KoopmanModule(PlannedModule):
             return False
         epochs = self.trainer.max_epochs or -1
         every = -(-epochs // _PICTURES_PER_RUN) if epochs > 0 else 10
-        return self.current_epoch == 0 or (epochs - 1 - self.current_epoch) % every == 0
+        is_due = (epochs - 1 - self.current_epoch) % every == 0 and self.global_step >= self._drawn + _STEPS_PER_PICTURE
+        return is_due or self.current_epoch in (0, epochs - 1)

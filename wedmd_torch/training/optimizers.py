@@ -28,42 +28,55 @@ class Soap(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
+            # A step is a long chain of small operations, so weights of one shape share it. The first holds the state.
+            alike: dict[tuple[Any, ...], list[Tensor]] = {}
             for weight in group["params"]:
-                if weight.grad is not None:
-                    with torch.no_grad(), torch.autocast(weight.device.type, enabled=False):
-                        self._update(weight, weight.grad.reshape(*weight.shape[:1] or (1,), -1), group)
+                alike.setdefault((weight.shape, weight.dtype, weight.device), []).append(weight)
+            for weights in alike.values():
+                with torch.no_grad(), torch.autocast(weights[0].device.type, enabled=False):
+                    self._update(weights, group)
         return loss
 
-    def _update(self, weight: Tensor, gradient: Tensor, group: Mapping[str, Any]) -> None:
-        state, (first, second) = self.state[weight], group["betas"]
+    def _update(self, weights: list[Tensor], group: Mapping[str, Any]) -> None:
+        state, (first, second), shape = self.state[weights[0]], group["betas"], weights[0].shape
+        gradient = torch.stack([torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in weights])
+        gradient = gradient.reshape(len(weights), *shape[:1] or (1,), -1)
         if not state:
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-            for side, size in zip(("rows", "columns"), gradient.shape, strict=True):
+            for side, size in zip(("rows", "columns"), gradient.shape[1:], strict=True):
                 if 1 < size <= LONGEST_SIDE:
-                    state[side], state[f"{side} basis"] = gradient.new_zeros(size, size), gradient.new_ones(size).diag()
-        for axis, (side, factor) in enumerate({"rows": gradient, "columns": gradient.T}.items()):
+                    state[side] = gradient.new_zeros(len(weights), size, size)
+                    state[f"{side} basis"] = torch.diag_embed(gradient.new_ones(len(weights), size))
+        for axis, (side, factor) in enumerate({"rows": gradient, "columns": gradient.mT}.items()):
             if side in state:
-                state[side].addmm_(factor, factor.T, beta=second, alpha=1 - second)
+                state[side].baddbmm_(factor, factor.mT, beta=second, alpha=1 - second)
                 if state["step"] and state["step"] % REFRESH == 0:
                     _turn(state, side, axis)
         state["step"] += 1
         rows, columns = state.get("rows basis"), state.get("columns basis")
-        both = torch.stack([gradient, state["mean"].lerp_(gradient, 1 - first)])
-        both = both if rows is None else rows.T @ both
-        turned, mean = both if columns is None else both @ columns
+        into = [None if rows is None else rows.mT, columns]
+        turned, mean = _between(gradient, *into), _between(state["mean"].lerp_(gradient, 1 - first), *into)
         change = mean / state["square"].lerp_(turned.square(), 1 - second).sqrt().add_(1e-12)
-        change = change if rows is None else rows @ change
-        change = change if columns is None else change @ columns.T
+        changes = _between(change, rows, None if columns is None else columns.mT).view(-1, *shape).unbind()
         rate = group["lr"] * math.sqrt(1 - second ** state["step"]) / (1 - first ** state["step"])
-        weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(change.view_as(weight), alpha=rate)
+        for weight, change in zip(weights, changes, strict=True):
+            if weight.grad is not None:
+                if group["weight_decay"]:
+                    weight.mul_(1 - group["lr"] * group["weight_decay"])
+                weight.sub_(change, alpha=rate)
+
+
+def _between(matrices: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    matrices = matrices if left is None else left.bmm(matrices)
+    return matrices if right is None else matrices.bmm(right)
 
 
 def _turn(state: dict[str, Any], side: str, axis: int) -> None:
     """Take the present eigenvectors of one side, and carry the second moments over to them."""
     old, covariance = state[f"{side} basis"], to_double(state[side]).nan_to_num(0.0, 0.0, 0.0)
     new = state[f"{side} basis"] = torch.linalg.eigh(covariance).eigenvectors.to(old.dtype).to(old.device).contiguous()
-    shares = (new.T @ old).square()
-    state["square"] = state["square"] @ shares.T if axis else shares @ state["square"]
+    shares = (new.mT @ old).square()
+    state["square"] = state["square"] @ shares.mT if axis else shares @ state["square"]
 
 
 METHODS: dict[str, Any] = {"adamw": partial(torch.optim.AdamW, betas=(0.9, 0.99), foreach=True), "soap": Soap}

@@ -1,5 +1,6 @@
 """Training data as ``fit`` takes them for the final fit: a piece at a time, and never copied whole."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, islice
@@ -7,12 +8,15 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import nn
 
 from ..data.arguments import Excerpt
-from ..data.checks import count, double_device
+from ..data.checks import FitWarning, count, double_device
 from ..data.record import Record, Segment
 from ..data.sample_form import SampleForm
+from ..fitting.fit import fit
 from ..forecasters.fitted import RETAINED_VALUES
+from ..model.model import KoopmanModel
 from ..weak.windows import Windows, whole_samples
 from .batches import Stretches, checked
 from .data import MIN_STRETCH, TrajectoryDataModule
@@ -26,6 +30,19 @@ class Refit(NamedTuple):
 
     data: Excerpt
     choices: dict[str, Any]
+
+    def fitted(self, dictionary: nn.Module) -> KoopmanModel:
+        """That fit. Its warnings stay in its summary, until the verdict has said which of them stand."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            return fit(self.data, dictionary=dictionary, **self.choices)
+
+
+def withdrawn(summary: dict[str, Any], cause: str) -> str | None:
+    """Take the warning that has this ``cause`` out of ``summary``, if there is one, and return it."""
+    text: str | None = summary.get("causes", {}).pop(cause, None)
+    summary["warnings"] = [other for other in summary["warnings"] if other != text]
+    return text
 
 
 def trained_choices(windows: Windows, inputs: int, delays: int, settings: Mapping[str, Any]) -> dict[str, Any]:

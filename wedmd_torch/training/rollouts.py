@@ -1,6 +1,7 @@
 """Observables moved by a generator, differentiably, and without reading a value back from the device."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,18 +17,43 @@ COUPLINGS = ("additive", "bilinear")
 Step = Callable[[Tensor, int], Tensor]
 
 
+class _Exponential(torch.autograd.Function):
+    """Its adjoint is a corner of one more exponential. Autograd would take five times as many small operations."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrices: Tensor) -> Tensor:
+        return squared_exponential(matrices)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        turned, size = ctx.saved_tensors[0].mT, gradient.shape[-1]
+        block = torch.cat([torch.cat([turned, gradient], -1), torch.nn.functional.pad(turned, (size, 0))], -2)
+        return squared_exponential(block)[..., :size, size:]
+
+
+def few_exponentials(L: Tensor, times: Tensor) -> Tensor:
+    """``exp(t L)`` ``(S, N, N)`` in float64, for so few ``times`` that the operations count, and not their size."""
+    moves: Tensor = _Exponential.apply(to_double(times)[:, None, None] * to_double(L))
+    return moves
+
+
 def propagate(observables: Tensor, L: Tensor, times: Tensor) -> Tensor:
     """Return ``observables @ exp(t L)``: from ``(..., N)`` at time 0 to ``(..., S, N)`` at ``times`` ``(S,)``."""
     return _moved(observables, squared_exponential(to_double(times)[:, None, None] * to_double(L)))
 
 
-def propagate_evenly(observables: Tensor, L: Tensor, first: Tensor, step: float, count: int) -> Tensor:
-    """``propagate`` to ``count`` times that rise by ``step`` from the ``first``, with two exponentials in all."""
-    times = torch.stack([first, torch.full_like(first, step)])
-    table, leap = squared_exponential(times[:, None, None] * to_double(L)).unbind()
-    while len(table) < count * len(L):
-        table, leap = torch.cat([table, table[: count * len(L) - len(table)] @ leap]), leap @ leap
-    return _moved(observables, table.unflatten(0, (count, -1)))
+def propagate_evenly(observables: Tensor, start: Tensor, leap: Tensor, count: int) -> Tensor:
+    """``observables @ start @ leap^k`` for the first ``count`` powers k, as ``(..., count, N)``. The table doubles."""
+    table, rows = start, count * len(start)
+    while len(table) < rows:
+        table, leap = torch.cat([table, table @ leap]), leap @ leap
+    return _moved(observables, table[:rows].unflatten(0, (count, -1)))
 
 
 def _moved(observables: Tensor, table: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from ..model.model import KoopmanModel
 from .batches import sampled
 from .data import TrajectoryDataModule, dense_parts
 from .held_out import HeldOut
+from .refit import withdrawn
 
 # The plain fit takes at most so many values, the latest ones.
 PLAIN_VALUES = 1 << 23
@@ -27,8 +28,6 @@ PLAIN_VALUES = 1 << 23
 PLAIN_GAP, LEAST_GAP = 0.1, 0.02
 # Relative errors below this are ties.
 GOOD_ENOUGH = 2e-3
-# Words of fit's warning that least squares is biased. Its test takes any motion that it cannot follow for noise.
-_DRIVEN = "driven by process noise"
 _TRAIN_BETTER = (
     "Train longer if the validation loss was still falling; else give delays if the channels are not a full state, "
     "more latents, dynamics='nonlinear', or more data."
@@ -85,10 +84,8 @@ class Judge:
         If it ``widens``, no interval of the model is narrower than the errors that were seen.
         """
         held_out, summary = self.held_out, model.summary
-        driven = [text for text in summary["warnings"] if _DRIVEN in text]
-        summary["warnings"] = [text for text in summary["warnings"] if text not in driven]
         if held_out is None:
-            _warn(summary, [*driven, "The held-out data are too short to forecast, so the model is not validated."])
+            summary["warnings"].append("The held-out data are too short to forecast, so the model is not validated.")
             return model
         forecasts = held_out.forecasts(tried)
         squares, naives = (
@@ -109,16 +106,15 @@ class Judge:
             "origins": len(ours),
         }
         where = f"{result['horizon']:.4g} ahead on {'held-out' if self.unseen else 'its own training'} samples"
-        # Process noise would make the error grow with the lead.
+        # The test of fit takes any motion that it cannot follow for process noise, which would make the error grow.
         is_flat = self._beats(ours, naive) and _error(squares) < (1 + 2 * PLAIN_GAP) * _error(pairs[0][0])
-        doubts = [] if is_flat else driven
-        if driven and is_flat:
+        if is_flat and withdrawn(summary, "process_noise"):
             summary["notes"].append(
                 "The samples look driven by noise, but the forecasts' errors hardly grow with time."
             )
         if not self._beats(ours, naive):
             good = [pair[0].shape[1] * held_out.dt for pair in pairs if self._beats(*pair)]
-            doubts.append(
+            summary["warnings"].append(
                 f"The trained model is no better than a naive forecast: {where} its error is {_error(ours):.3g} of "
                 f"the signal, against {_error(naive):.3g} for a mean or the last value. "
                 + (f"It does better up to {max(good):.4g} ahead. " if good else "")
@@ -127,10 +123,9 @@ class Judge:
         if isinstance(rival, KoopmanModel):
             theirs = held_out.squares(held_out.forecasts(rival))[:, : ours.shape[1]]
             result["plain_fit_error"] = _error(theirs)
-            doubts += self._against_the_plain_fit(ours, theirs, where, summary["notes"])
+            summary["warnings"] += self._against_the_plain_fit(ours, theirs, where, summary["notes"])
         elif rival is not None and self.unseen:
             summary["notes"].append(f"A plain wk.fit could not be compared: {rival}")
-        _warn(summary, doubts)
         if not self.unseen:
             summary["notes"].append("The model is not validated. For that, give to_model a loader as validation=.")
             return model
@@ -181,19 +176,16 @@ def judged_model(
         raise ValueError(
             "validation is for a loader, but a TrajectoryDataModule holds its own share out. Leave it out."
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{_DRIVEN}", FitWarning)  # The verdict repeats it, if it stands.
-        model, excerpt = refitted(include_validation)
-    tried = model
-    if include_validation:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # They are of a model that is not kept.
-            tried, excerpt = refitted(False)
+    model, excerpt = refitted(include_validation)
+    tried, excerpt = refitted(False) if include_validation else (model, excerpt)
     if isinstance(data, TrajectoryDataModule):
         judge = Judge.of_trajectories(data, horizon)
     else:
         judge = Judge.of_loaders(excerpt.record, excerpt.form.shape, _validation_loader(data, validation), horizon)
-    return judge.judged(model, judge.plain_fit() if baseline is True else baseline or None, tried, widens)
+    model = judge.judged(model, judge.plain_fit() if baseline is True else baseline or None, tried, widens)
+    for doubt in model.summary["warnings"]:
+        warnings.warn(doubt, FitWarning, stacklevel=3)
+    return model
 
 
 def _validation_loader(data: Any, given: Any) -> Any:
@@ -202,12 +194,6 @@ def _validation_loader(data: Any, given: Any) -> Any:
         found = data.val_dataloader()
         return next(iter(found), None) if isinstance(found, list | tuple) else found
     return given
-
-
-def _warn(summary: dict[str, Any], doubts: list[str]) -> None:
-    summary["warnings"] += doubts
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=5)
 
 
 def _error(squares: np.ndarray) -> float:

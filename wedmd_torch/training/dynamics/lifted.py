@@ -12,7 +12,7 @@ from ...data.checks import to_double
 from ...weak.coupling import forced_terms, with_next
 from ...weak.windows import Windows
 from ..losses import stability_penalty
-from ..rollouts import propagate, propagate_evenly, rollout
+from ..rollouts import few_exponentials, propagate_evenly, rollout
 
 
 @dataclass(frozen=True)
@@ -40,30 +40,31 @@ class LiftedMotion:
         past = [torch.cat([Z, forced_terms(Z, windows.integrate(w)[0] / self.mass, bilinear)], -1) for Z in past]
         return torch.cat([G, pushed], -1), D, *past
 
-    def advance(self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor, every: int) -> Tensor:
-        """From ``starts`` ``(..., N)`` at the first row of w to ``(..., S, N)`` at its rows ``samples`` ``(S,)``.
+    def advance(
+        self, L: Tensor, starts: Tensor, w: Tensor, samples: Tensor, every: int, early: Tensor | None = None
+    ) -> Tensor:
+        """From ``starts`` ``(B, O, N)`` at the first row of w to ``(B, O, S, N)`` at its rows ``samples`` ``(S,)``.
 
-        They rise by ``every``. If the last one does not, its result has no meaning.
+        They rise by ``every``; if the last one does not, its result has no meaning. With the inputs ``early``
+        ``(B, T, m)``, each first start is a sample, and the mean of its motion over one window takes its place.
         """
-        if self._is_exponential:
-            first, dt = to_double(samples[0]), self.windows.dt
-            return propagate_evenly(starts, L, first * dt, every * dt, len(samples))
-        return self._path(L, starts, w)[..., samples, :]
-
-    def first_mean(self, L: Tensor, starts: Tensor, w: Tensor) -> Tensor:
-        """The mean ``(..., N)`` over the first window of the motion from ``starts``."""
         windows = self.windows
-        if self._is_exponential:
-            return propagate(starts, L, L.new_full((1,), (windows.lead + windows.half_width) * windows.dt))[..., 0, :]
-        return windows.integrate(self._path(L, starts, w[..., : windows.width, :]))[0][..., 0, :] / self.mass
+        if self.inputs or windows.is_discrete:
+            if early is not None:
+                mean = windows.integrate(self._path(L, starts[:, 0], early[:, : windows.width]))[0] / self.mass
+                starts = torch.cat([mean, starts[:, 1:]], 1)
+            return self._path(L, starts, w).index_select(-2, samples)
+        first = to_double(samples[:1])
+        steps = [first, torch.full_like(first, every), torch.full_like(first, windows.lead + windows.half_width)]
+        start, leap, centre = few_exponentials(L, windows.dt * torch.cat(steps)).unbind()
+        if early is not None:
+            mean = (to_double(starts[:, :1]) @ centre).to(starts.dtype).to(starts.device)
+            starts = torch.cat([mean, starts[:, 1:]], 1)
+        return propagate_evenly(starts, start, leap, len(samples))
 
     def growth(self, L: Tensor, duration: float) -> Tensor:
         """The stability term, for forecasts of that ``duration``."""
         return stability_penalty(L, duration, step=self.windows.dt if self.windows.is_discrete else None)
-
-    @property
-    def _is_exponential(self) -> bool:
-        return not (self.inputs or self.windows.is_discrete)
 
     def _path(self, L: Tensor, starts: Tensor, w: Tensor) -> Tensor:
         step = to_double(L).new_full((1,), self.windows.dt)

@@ -4,7 +4,6 @@ from typing import Any
 
 from torch import nn
 
-from ...fitting.fit import fit
 from ...model.model import KoopmanModel
 from ..refit import Refit
 from ..survey import Plan
@@ -21,5 +20,4 @@ class LinearDynamics(LatentDynamics):
         return MeanObjective.of(dictionary, decode, plan, settings, dynamics=motion)
 
     def model(self, dictionary: nn.Module, refit: Refit, plan: Plan | None, settings: Settings) -> KoopmanModel:
-        choices: Settings = {"forecaster": "linear", **refit.choices}
-        return fit(refit.data, dictionary=dictionary, **choices)
+        return refit._replace(choices={"forecaster": "linear", **refit.choices}).fitted(dictionary)

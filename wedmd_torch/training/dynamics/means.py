@@ -104,10 +104,9 @@ class MeanObjective(Objective):
         origins = torch.arange(ORIGINS, device=device).square() * spare // (ORIGINS - 1) ** 2
         every = -(-(horizon + 1) // LEADS)
         leads, exists = phase.selection(horizon + 1, every)
-        lifted = self.lift(torch.cat([batch.y[:, :1], batch.targets[:, origins]], 1))
-        starts = torch.cat([self.dynamics.first_mean(L, lifted[:, 0], batch.w)[:, None], lifted[:, 1:]], 1)
+        starts = self.lift(torch.cat([batch.y[:, :1], batch.targets.index_select(1, origins)], 1))
         origins = torch.cat([origins[:1], origins])
-        ahead = self._ahead(L, starts, batch.w, origins, leads, every, horizon)
+        ahead = self._ahead(L, starts, batch.w, origins, leads, every, horizon, early=batch.w)
         targets = batch.targets.index_select(1, (origins[:, None] + leads).flatten()).unflatten(1, (len(origins), -1))
         return _misfit(ahead, targets, decode, weighted(scale, exists), distributed)
 
@@ -120,14 +119,24 @@ class MeanObjective(Objective):
 
     def free_run(self, y: Tensor, w: Tensor, solution: Solution) -> Tensor:
         samples = torch.arange(y.shape[1], device=y.device)
-        return self.decoder_of(solution)(self.dynamics.advance(solution.L, self.lift(y[:, 0]), w, samples, 1))
+        return self.decoder_of(solution)(
+            self.dynamics.advance(solution.L, self.lift(y[:, :1]), w[:, None], samples, 1)[:, 0]
+        )
 
     def rates(self, L: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = torch.linalg.eig(L[: L.shape[1]].cpu().double())
         return self.windows.to_rates(values), vectors, self.lift(states)
 
     def _ahead(
-        self, L: Tensor, starts: Tensor, w: Tensor, origins: Tensor, leads: Tensor, every: int, horizon: int
+        self,
+        L: Tensor,
+        starts: Tensor,
+        w: Tensor,
+        origins: Tensor,
+        leads: Tensor,
+        every: int,
+        horizon: int,
+        early: Tensor | None = None,
     ) -> Tensor:
         """From ``starts`` ``(B, O, N)`` at the windows ``origins`` to ``(B, O, S, N)``, ``leads`` windows later.
 
@@ -137,7 +146,7 @@ class MeanObjective(Objective):
         if w.shape[-1]:
             w = replace(self.windows, overlap=_EVERY_SAMPLE).integrate(w)[0] / self._mass
         rows = stride * origins[:, None] + torch.arange(stride * horizon + 1, device=w.device)
-        return self.dynamics.advance(L, starts, w[:, rows], stride * leads, stride * every)
+        return self.dynamics.advance(L, starts, w[:, rows], stride * leads, stride * every, early)
 
     def _readout(self, batch: WeakBatch, distributed: bool) -> Tensor:
         return self._mass * least_squares(rows_of(batch.observed), rows_of(batch.targets), distributed)

@@ -1,20 +1,17 @@
 """The dynamics of any ``Motion``: a latent state that moves by more than one matrix."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ...data.checks import FitWarning
-from ...fitting.fit import fit
 from ...forecasters.latent.forecaster import Latent
 from ...forecasters.latent.motion import Layout, Motion
 from ...model.model import KoopmanModel
 from ...model.storage.modules import working_copy
-from ..refit import Refit, trained_choices
+from ..refit import Refit, trained_choices, withdrawn
 from ..survey import Plan, probed
 from .base import LatentDynamics, Settings
 from .guide import Guide
@@ -23,8 +20,6 @@ from .solved import latent_model
 
 # Samples that a rollout spans by default, where it must go through each.
 STEPPED_HORIZON = 48
-# The doubt of fit about a single generator. A motion is trained because no such generator holds.
-_CONTRADICTED = "The data contradict this spectrum"
 
 
 class MovingDynamics(LatentDynamics):
@@ -83,9 +78,7 @@ class MovingDynamics(LatentDynamics):
         # The single generator gives the modes, for which the samples that the model keeps suffice.
         kept = replace(data, groups=lambda: [data.record.segments])
         choices = choices | {"forecaster": "map" if plan.windows.is_discrete else "flow"}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _CONTRADICTED, FitWarning)
-            linear = fit(kept, dictionary=dictionary, **choices)
-        linear.summary["warnings"] = [text for text in linear.summary["warnings"] if not text.startswith(_CONTRADICTED)]
+        linear = Refit(kept, choices).fitted(dictionary)
+        withdrawn(linear.summary, "contradiction")  # A motion is trained because no single generator holds.
         motion = copy.deepcopy(self.motion).to(data.record.longest.values.device).double().requires_grad_(False)
         return latent_model(linear, self.forecaster, motion, refit, plan, settings["ridge"])
