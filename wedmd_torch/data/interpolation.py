@@ -19,11 +19,14 @@ def interpolate(times: Tensor, values: Tensor, at: Tensor, points: int = 4) -> T
     Each result comes from the polynomial through the ``points`` samples around it, and is differentiable in
     ``values``. Returns ``(..., Q, C)``.
     """
-    parts = []
+    # With the samples' axis first, whole rows are gathered.
+    table, parts = values.movedim(-2, 0).flatten(1), []
     for part in at.split(CHUNK):
         index = _stencil(times, part, points)
         weights = lagrange_weights(times[index], part).to(values.dtype).to(values.device)
-        parts.append((values[..., index.to(values.device), :] * weights[..., None]).sum(-2))
+        rows = table.index_select(0, index.flatten().to(values.device)).unflatten(0, index.shape)
+        found = (rows * weights[..., None]).sum(1)
+        parts.append(found.view(len(part), *values.shape[:-2], values.shape[-1]).movedim(0, -2))
     return torch.cat(parts, -2)
 
 

@@ -39,7 +39,7 @@ def stays_bounded(fitted: Fitted, steps: int, largest_change: float) -> bool:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if isinstance(forecaster, Tracked) and forecaster.is_tracked(request) and not fitted.predictors:
             z, forcing = recent(forecaster.tracker, request.segments[-1], steps, request.given, [])
-            x, _, start = forecaster.tracker.state(z, forcing, careful=not driven)
+            x, start = forecaster.tracker.start(z, forcing, careful=not driven)
             forecast = forecaster.tracker.forecast(x, start, leads * fitted.record.dt, forcing, ROUGH_STEPS)
         else:
             forecast = Average(forecaster).along(request)

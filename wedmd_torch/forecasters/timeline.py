@@ -58,7 +58,7 @@ def _after(
     """Run on from the last state."""
     leads = positions - (segment.end - 1)
     z, forcing = recent(tracker, segment, float(leads.amax()), given, later)
-    x, _, start = tracker.state(z, forcing)
+    x, start = tracker.start(z, forcing)
     return tracker.forecast(x, start, leads * tracker.dt, forcing)[0]
 
 

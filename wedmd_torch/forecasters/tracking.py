@@ -8,14 +8,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from ..data.record import Record
-from ..estimation.lift import Lift
+from ..estimation.lift import Lift, Signals
 from ..estimation.noise import Noise, Roughness
 from ..estimation.operator import Operator
 from ..weak import Windows
@@ -32,7 +32,7 @@ class Tracker(ABC):
     """A batch of B operators, ready to forecast.
 
     Attributes:
-        noise: of the tracked state, ``(B, n, n)``.
+        measure_noise: gives ``noise``. A forecast that starts from one state does not need it.
         scale: ``(n,)``, the spread of each coordinate of the tracked state.
         rate: how fast that state moves, in radians per unit time.
         windows: those of the fit, which say how the state and the inputs go between samples.
@@ -41,7 +41,7 @@ class Tracker(ABC):
     lift: Lift
     operator: Operator
     settings: Settings
-    noise: Noise
+    measure_noise: Callable[[], Noise]
     scale: Tensor
     rate: float
     windows: Windows
@@ -57,21 +57,32 @@ class Tracker(ABC):
         count: float,
     ) -> Self:
         """Measure the noise and the pace of ``record``, on which ``count`` windows gave the batch ``operator``."""
-        zero = operator.drift.new_zeros(())
-        tracker = cls(lift, operator, settings, Noise(zero, zero), zero, 1.0, windows)
-        residual = tracker.residual
-        samples = (1 << 20) // (len(residual) * residual.shape[-1] + 4)
-        signals = [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
-        states = [tracker.observe(signal.z[None]) for signal in signals]
-        paths = [(x, signal.w) for x, signal in zip(states, signals, strict=True)]
-        noise = Noise.separate(Roughness.of_motion(paths, tracker.dynamics.field, windows), residual, windows, count)
-        step = max(1, sum(x.shape[1] for x in states) // 512) | 1
-        x = torch.cat([state[:, ::step] for state in states], 1)
-        w = torch.cat([signal.w[::step] for signal in signals])
+
+        def signals() -> list[Signals]:
+            samples = (1 << 20) // (len(tracker.residual) * tracker.residual.shape[-1] + 4)
+            return [lift.of(s) for s in record.latest(samples, lift.span + 40).segments if len(s) > lift.span]
+
+        @cache
+        def noise() -> Noise:
+            paths = [(tracker.observe(z[None]), w) for _, z, w in signals()]
+            return Noise.separate(
+                Roughness.of_motion(paths, tracker.dynamics.field, windows), tracker.residual, windows, count
+            )
+
+        tracker = cls(lift, operator, settings, noise, operator.drift.new_zeros(()), 1.0, windows)
+        found = signals()
+        step = max(1, sum(len(signal.z) for signal in found) // 512) | 1
+        x = tracker.observe(torch.cat([signal.z[::step] for signal in found])[None])
+        w = torch.cat([signal.w[::step] for signal in found])
         scale, rates = tracker.pace(x, tracker.dynamics.field(x, w))
         rate = float(rates.nanmedian().nan_to_num(0.0))
         rate = min(max(rate, 1 / (len(record.longest) * record.dt)), math.pi / record.dt)
-        return replace(tracker, noise=noise, scale=scale, rate=rate)
+        return replace(tracker, scale=scale, rate=rate)
+
+    @property
+    def noise(self) -> Noise:
+        """That of the tracked state, ``(B, n, n)``."""
+        return self.measure_noise()
 
     @property
     def dt(self) -> float:
@@ -143,7 +154,7 @@ class Tracker(ABC):
 
     def block(self, samples: int) -> int:
         """Samples in a node, when ``samples`` are at hand."""
-        if self.windows.is_stepped:
+        if self.windows.is_stepped or samples < 16:
             return 1
         # The error of a block grows like the fourth power of its angle, and must stay well below the noise.
         angle = min(STEP_ANGLE, max(STEP_ANGLE / 8, self._relative_noise**0.25))
@@ -151,8 +162,8 @@ class Tracker(ABC):
 
     def reach(self, most_nodes: int = 2048) -> int:
         """How many of the latest states have a say in the last one."""
-        memory = self._filter[2]
-        if memory < 0.3:
+        # Process noise can only shorten the memory.
+        if self.settings.memory < 0.3 * self.dt or (memory := self._filter[2]) < 0.3:
             return 1
         block = self.block(1 << 40)
         return block * min(most_nodes, max(32, math.ceil(8 * memory / block)))
@@ -198,6 +209,12 @@ class Tracker(ABC):
             better = path + times_each(chain.solve(), root)
             path = torch.where(better.isfinite().all((2, 3), keepdim=True), better, path)
         return path
+
+    def start(self, z: Tensor, forcing: Forcing | None, *, careful: bool = True) -> tuple[Tensor, float]:
+        """``state`` without its covariance."""
+        if self.reach() == 1:
+            return self.nodes(z[..., -1:, :])[0][:, :, 0], 0.0
+        return self.state(z, forcing, careful=careful)[::2]
 
     def state(self, z: Tensor, forcing: Forcing | None, *, careful: bool = True) -> tuple[Tensor, Tensor, float]:
         """The last node's state ``(B, O, ·)`` given states ``([B,] O, T, n)``; its covariance; and its time."""

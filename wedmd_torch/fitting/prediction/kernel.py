@@ -60,9 +60,9 @@ class KernelPlan(Plan):
         moments, size = _moments(table, members)[:, None], 1 + len(seen)
         first = moments.new_zeros(len(records), 1, size + len(centers), len(predicted))
         if self.staged:
-            plain = [*range(size), *range(size + len(centers), moments.shape[-1])]
-            first[:, :, :size] = Ridge(moments[..., plain, :][..., plain], gain).solved()
-            moments = _of_residuals(moments, first)
+            plain = torch.tensor([*range(size), *range(size + len(centers), len(table))], device=table.device)
+            first[:, :, :size] = Ridge(moments.index_select(2, plain).index_select(3, plain), gain).solved()
+            _take_out(moments, first[:, :, :size])
         ridge = Ridge(moments, pad(gain * (JITTER if self.staged else 1.0), (0, len(centers)), value=1.0))
         low, high = y.view(-1, channels).aminmax(dim=0)
         bounds = torch.stack([low - (high - low) / 2, high + (high - low) / 2])
@@ -101,11 +101,15 @@ def _moments(table: Tensor, members: np.ndarray) -> Tensor:
     return torch.tensordot(grams.new_tensor(list(runs)).T, grams, 1)
 
 
-def _of_residuals(moments: Tensor, weights: Tensor) -> Tensor:
-    """``moments`` with the targets replaced by what ``weights`` leave of them."""
+def _take_out(moments: Tensor, weights: Tensor) -> None:
+    """Replace the targets in ``moments`` by what ``weights`` of the first features leave of them."""
     size = weights.shape[-2]
-    moments = torch.cat([moments[..., :size], moments[..., size:] - moments[..., :size] @ weights], -1)
-    return torch.cat([moments[..., :size, :], moments[..., size:, :] - weights.mT @ moments[..., :size, :]], -2)
+    targets = weights.shape[-1]
+    across = moments[..., -targets:] - moments[..., :size] @ weights
+    own = across[..., -targets:, :] - weights.mT @ across[..., :size, :]
+    moments[..., -targets:] = across
+    moments[..., -targets:, :] = across.mT
+    moments[..., -targets:, -targets:] = own
 
 
 def _exponents(x: Tensor, centers: Tensor) -> Tensor:

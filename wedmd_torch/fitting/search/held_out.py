@@ -153,7 +153,7 @@ class HeldOut:
         values, inputs = folds.bridged(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1), folds.horizon)
         _, z, w = lift.signals(values, inputs)
         forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, windows)
-        x, _, start = tracker.state(z, forcing, careful=False)
+        x, start = tracker.start(z, forcing, careful=False)
         times = folds.leads.double() * dt
         # Steps are costly, and a stiff or escaping drift takes the most.
         if not lift.is_affine and kind.uses_drift and candidate.start is None:

@@ -28,6 +28,9 @@ HOPELESS = 3.0
 # The share of the residual that may be an error of the model, where an orbit is still said to explain the samples.
 TOLERATED = 0.15
 
+# The side on which the run lies, the nodes, and whether it has two nodes to extrapolate from.
+_Ends = tuple[int, np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Orbit:
@@ -147,13 +150,22 @@ class Nodes:
         """The samples at the middle of each block. Its mean lies off that by the curvature of ``path``."""
         if self.steps.samples == 1:
             return self.means
-        bend, inner = np.zeros_like(path), self.first[1:][self.joined]
+        bend, (inner, *edges) = np.zeros_like(path), self._neighbours
         bend[inner] = path[inner - 1] - 2 * path[inner] + path[inner + 1]
-        for side, ends in ((1, np.setdiff1d(inner - 1, inner)), (-1, np.setdiff1d(inner + 1, inner))):
-            bend[ends] = bend[ends + side] + np.isin(ends + 2 * side, inner)[:, None] * (
-                bend[ends + side] - bend[ends + 2 * side]
-            )
+        for side, ends, has_two in edges:
+            bend[ends] = bend[ends + side] + has_two * (bend[ends + side] - bend[ends + 2 * side])
         return self.means - bend * (1 - self.steps.samples**-2) / 24
+
+    @cached_property
+    def _neighbours(self) -> tuple[np.ndarray, _Ends, _Ends]:
+        """The nodes between two others, and those that begin and that end a run of them."""
+        inner = self.first[1:][self.joined]
+
+        def ends(side: int) -> _Ends:
+            nodes = np.setdiff1d(inner - side, inner)
+            return side, nodes, np.isin(nodes + 2 * side, inner)[:, None]
+
+        return inner, ends(1), ends(-1)
 
     @cached_property
     def joined(self) -> np.ndarray:
