@@ -20,6 +20,8 @@ SOLVED_VALUES = 192
 # Nodes through which the samples within a block are interpolated.
 STENCIL = 6
 PIECE_VALUES = 1 << 17
+# Exponents are taken to the base 2: on a CPU, exp2 is several times as quick as exp, and more where it underflows.
+BITS = math.log2(math.e)
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,10 @@ class Predictor:
         """The first ``size`` values after ``x``, one application of the weights after the other."""
         (members, groups, origins, width), each = x.shape, own.shape[3]
         x, count, found = x.flatten(0, 1), -(-size // each), []
-        own, kernels = (weights.expand(members, groups, -1, -1).flatten(0, 1) for weights in (own, kernels))
-        slopes, squares = (self.centers * self.gain).T, -self.gain[:width, None].square() / 2
+        own, kernels = (
+            _by_columns(weights.expand(members, groups, -1, -1).flatten(0, 1)) for weights in (own, kernels)
+        )
+        slopes, squares = (self.centers * self.gain * BITS).T, self.gain[:width, None].square() * (-BITS / 2)
         low, high = self.bounds.repeat(1, each)[:, :each]
         pushes = pushes.expand(members, groups, origins, count, -1).flatten(0, 1)
         for push, offset in zip(pushes.unbind(2), self._offsets(seen, slopes, width), strict=False):
@@ -112,21 +116,26 @@ class Predictor:
             if len(self.centers):
                 rows = x.flatten(0, 1)
                 exponents = torch.addmm(offset, rows, slopes[:width]).add_(torch.mm(rows.square(), squares))
-                new = torch.baddbmm(new, exponents.exp_().view(len(x), origins, -1), kernels).clamp(low, high)
+                new = torch.baddbmm(new, exponents.exp2_().view(len(x), origins, -1), kernels).clamp(low, high)
             found.append(new)
             x = torch.cat([x, new], 2)[..., -width:]
         return torch.cat(found, 2)[..., :size].unflatten(0, (members, groups))
 
     def _offsets(self, seen: Tensor | None, slopes: Tensor, width: int) -> Iterator[Tensor]:
         """For each step, the part of the kernels' exponents that the ``width`` values before it have no share in."""
-        constant = self.centers.square().sum(1) / -2
+        constant = self.centers.square().sum(1) * (-BITS / 2)
         if seen is None or not len(constant):
             yield from repeat(constant)
             return
         rows = seen.flatten(0, 2).transpose(0, 1)
         for part in rows.split(max(1, PIECE_VALUES // (rows.shape[1] * len(constant)))):
             own = part.square() @ self.gain[width:, None].square()
-            yield from (part @ slopes[width:]).add_(constant).sub_(own, alpha=0.5)
+            yield from (part @ slopes[width:]).add_(constant).sub_(own, alpha=BITS / 2)
+
+
+def _by_columns(matrices: Tensor) -> Tensor:
+    """The same ``(B, F, K)``, with each column in one run of memory, which halves the time of a narrow product."""
+    return matrices.mT.clone(memory_format=torch.contiguous_format).mT
 
 
 def lateness(leads: Tensor, handover: float) -> Tensor:

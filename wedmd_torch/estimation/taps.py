@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .source import Source
+from .triangles import gram
 
 # Values on one side of the present, and samples for each of them.
 MOST_VALUES = 384
@@ -90,7 +91,7 @@ def tap_covariance(source: Source, past: Taps, future: Taps) -> tuple[Tensor, in
         sums = pad(samples.cumsum(0), (0, 0, 1, 0))
         for part in rows.split(max(256, PIECE_VALUES // size)):
             stack = torch.cat([past.at(sums, part, -1), future.at(sums, part, 1)], 1)
-            moments.addmm_(stack.T, stack)
+            moments += gram(stack.T)
             total += stack.sum(0)
         count += len(rows)
     return moments / count - torch.outer(total, total) / count**2, count

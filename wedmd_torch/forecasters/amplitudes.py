@@ -152,7 +152,7 @@ class Modes:
             half = torch.complex(decay, turn) / 2
             gain = (torch.sinh(half * block) / (block * torch.sinh(half))).log()
             size, phase = size + gain.real, phase + gain.imag
-        waves = torch.addcmul(size, since, decay).exp_() * torch.addcmul(phase, since, turn).cos_()
+        waves = torch.addcmul(size, since, decay).div_(math.log(2)).exp2_() * torch.addcmul(phase, since, turn).cos_()
         powers = [(times / (1 - first)) ** degree for degree in range(1, self.trend + 1)]
         powers = [power.expand(*waves.shape[:-2], 1, -1) for power in (torch.ones_like(times), *powers)]
         return torch.cat([waves, *powers], -2)

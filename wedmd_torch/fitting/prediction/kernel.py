@@ -1,8 +1,6 @@
 """A predictor with Gaussian kernels, by Nyström's method: the centres are some of the windows that it is fitted on."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,15 +9,15 @@ from torch.nn.functional import pad
 
 from ...data.embedding import Embedding
 from ...data.record import Record
-from ...estimation.predictor import Predictor
+from ...estimation.predictor import BITS, Predictor
 from ...estimation.ridge import Ridge
+from ...estimation.triangles import gram, lower_times
 from .plan import Plan, Solver, joined
 
 # On folds, and for the one fit that is kept. More of either only come closer to the same Gaussian process.
 MOST_ROWS, MOST_FINAL_ROWS = 3000, 8000
 CENTERS, FINAL_CENTERS = 256, 640
 JITTER = 1e-9
-BLOCKS = 3
 
 
 @dataclass(frozen=True)
@@ -52,10 +50,10 @@ class KernelPlan(Plan):
         scaled = x * (gain / self.width)
         earliest = torch.tensor(np.flatnonzero(members[0]), device=rows.device)
         centers = _spread_out(scaled[earliest], CENTERS if len(records) > 1 else FINAL_CENTERS)
-        own = _exponents(centers, centers).exp_()
+        own = _exponents(centers, centers).exp2_()
         root = torch.linalg.cholesky_ex(own + JITTER * len(own) * torch.diag(own.diagonal())).L
         whitener = torch.linalg.solve_triangular(root, torch.diag(own.new_ones(len(own))), upper=False)
-        white = _lower_times(whitener, _exponents(centers, scaled).exp_())
+        white = lower_times(whitener, _exponents(centers, scaled).exp2_())
         table = torch.cat([x.new_ones(1, len(x)), x.T, *white, y.T])
         moments, size = _moments(table, members)[:, None], 1 + len(seen)
         first = moments.new_zeros(len(records), 1, size + len(centers), len(predicted))
@@ -97,7 +95,7 @@ def _moments(table: Tensor, members: np.ndarray) -> Tensor:
     runs: dict[tuple[bool, ...], list[Tensor]] = {}
     for first, run in zip(firsts, table.tensor_split(firsts[1:].tolist(), 1), strict=True):
         runs.setdefault(tuple(members[:, first].tolist()), []).append(run)
-    grams = torch.stack([_gram(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) for parts in runs.values()])
+    grams = torch.stack([gram(torch.cat(parts, 1) if len(parts) > 1 else parts[0]) for parts in runs.values()])
     return torch.tensordot(grams.new_tensor(list(runs)).T, grams, 1)
 
 
@@ -113,27 +111,11 @@ def _take_out(moments: Tensor, weights: Tensor) -> None:
 
 
 def _exponents(x: Tensor, centers: Tensor) -> Tensor:
-    """−½‖x − center‖² ``(len(x), len(centers))``. The squares join the product as two more coordinates."""
+    """−½‖x − center‖² in bits, ``(len(x), len(centers))``. The squares are two more coordinates."""
     own, theirs = (points.square().sum(1, keepdim=True) / -2 for points in (x, centers))
-    return torch.cat([x, own, torch.ones_like(own)], 1) @ torch.cat([centers, torch.ones_like(theirs), theirs], 1).T
-
-
-def _blocks(size: int) -> Iterator[tuple[int, int]]:
-    return pairwise(size * number // BLOCKS for number in range(BLOCKS + 1))
-
-
-def _lower_times(lower: Tensor, matrix: Tensor) -> list[Tensor]:
-    """``lower @ matrix`` in blocks of rows, without most products with the zeros of the triangle."""
-    return [lower[start:end, :end] @ matrix[:end] for start, end in _blocks(len(lower))]
-
-
-def _gram(rows: Tensor) -> Tensor:
-    """``rows @ rows.T``, of which little more than one triangle is multiplied out."""
-    gram = rows.new_empty(len(rows), len(rows))
-    for start, end in _blocks(len(rows)):
-        gram[start:end, :end] = block = rows[start:end] @ rows[:end].T
-        gram[:start, start:end] = block[:, :start].T
-    return gram
+    return (
+        BITS * torch.cat([x, own, torch.ones_like(own)], 1) @ torch.cat([centers, torch.ones_like(theirs), theirs], 1).T
+    )
 
 
 def _spread_out(x: Tensor, count: int) -> Tensor:
