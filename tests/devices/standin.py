@@ -10,6 +10,7 @@ With ``TF32`` it rounds the operands of float32 products to 10 bits. The numeric
 streams, autocast or compiler. ``install`` changes torch for the whole process, through a private API.
 """
 
+from collections import Counter
 from contextlib import contextmanager, nullcontext
 
 import torch
@@ -25,6 +26,21 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_", "_unsafe_in
 _COPIES = {"copy_", "_to_copy", "_copy_from", "_copy_from_and_resize"}
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot"}
 MOST_EIGH = 32_000
+# These wait for the device, as does any copy to the host.
+_READS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "unique_consecutive",
+          "_linalg_check_errors"}  # fmt: skip
+_FREE = {"_unsafe_view", "empty", "empty_strided", "empty_like", "new_empty"}
+_counters = []
+
+
+@contextmanager
+def counting():
+    """Counts of the ``launches`` within, which views are not, and of the ``reads`` that wait for the device."""
+    _counters.append(counts := Counter())
+    try:
+        yield counts
+    finally:
+        _counters.pop()
 
 
 def tree_map(change, x):
@@ -65,6 +81,8 @@ class OnDevice(torch.Tensor):
         return self.detach().cpu().numpy(force=True)
 
     def tolist(self):
+        for counts in _counters:
+            counts["reads"] += 1
         return self.held.tolist()
 
     def __repr__(self):
@@ -104,6 +122,10 @@ def _run(op, *args, **kwargs):
     host = [x for x in tensors if not isinstance(x, OnDevice)]
     target = kwargs.get("device")
     stays = target is None or torch.device(target).type == NAME
+    for counts in _counters:
+        by_mask = name in _INDEXING and any(x is not None and x.dtype == torch.bool for x in args[1])
+        counts["launches"] += not (op.is_view or name in _FREE)
+        counts["reads"] += name in _READS or by_mask or not stays
     mixing = f"Expected all tensors to be on the same device, but found {NAME}:0 and cpu ({op})"
     if name not in _COPIES:
         if name in _INDEXING:
