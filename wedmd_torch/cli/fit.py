@@ -19,11 +19,11 @@ from wedmd_torch.data.checks import double_device
 from wedmd_torch.data.sample_form import looks_like_frames
 from wedmd_torch.files import Clock, Recording, read_recording
 from wedmd_torch.files.table import printable, shortened
+from wedmd_torch.fitting.keywords import SUPPORT_RULES
 from wedmd_torch.model.model import KoopmanModel
 from wedmd_torch.plots import Series
 from wedmd_torch.plots.records import flat_view
 
-_SUPPORT_RULES = ("validation", "mode_error", "corner")
 _DICTIONARIES = {
     "monomial": wk.MonomialDictionary,
     "legendre": wk.LegendreDictionary,
@@ -167,7 +167,7 @@ def _model_keywords(arguments: argparse.Namespace, clock: Clock, channels: int) 
     keywords = {name: value for name in plain if (value := getattr(arguments, name)) is not None}
     for name in ("support", "instrument", "gap"):
         text = getattr(arguments, name)
-        if name == "support" and text in _SUPPORT_RULES:
+        if name == "support" and text in SUPPORT_RULES:
             keywords[name] = text
         elif text is not None:
             keywords[name] = 0.0 if (name, text) == ("gap", "0") else clock.duration(text, f"--{name}")
