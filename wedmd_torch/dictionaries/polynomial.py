@@ -88,8 +88,9 @@ class PolynomialDictionary(nn.Module):
         if x.ndim == 0 or x.shape[-1] != self.state_dim:
             raise ValueError(f"The dictionary takes (..., {self.state_dim}), got shape {tuple(x.shape)}.")
         # Samples run along the last axis here: that vectorises, and is what the weak integrals read.
-        channels = x.reshape(-1, self.state_dim).T.contiguous()
-        rows = [torch.ones_like(channels), channels]
+        # With a third axis the copy is a plain loop. The blocked transposition is four times slower on few channels.
+        channels = x.reshape(1, -1, self.state_dim).mT.clone(memory_format=torch.contiguous_format)[0]
+        rows = [channels.new_ones(()).expand_as(channels), channels]
         for k in range(1, self.order):
             alpha, beta = self.recurrence(k)
             step = channels * rows[k]

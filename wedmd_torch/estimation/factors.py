@@ -1,12 +1,15 @@
 """The weak equations of a record, assembled in pieces and merged into one small triangular factor.
 
-Fitting in memory, in chunks and across processes are all the same merge. It never squares the condition
-number, and never holds more than one piece of the lifted record.
+Fitting in memory, in chunks and across processes are all the same merge. It keeps the accuracy of a QR
+of all rows, and never holds more than one piece of the lifted record.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +18,11 @@ from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
 from ..weak import Windows
 from .lift import Lift, Signals
+from .merging import RunningFactor
 from .regression import triangular_factor
 
 # Values in one lifted piece: a CPU wants it in cache, an accelerator wants few launches.
-PIECE_VALUES = {"cpu": 1 << 20}
+PIECE_VALUES = {"cpu": 1 << 21}
 ACCELERATOR_PIECE_VALUES = 1 << 25
 
 Encoder = Callable[[Segment], Segment]
@@ -78,25 +82,59 @@ class WeakRows:
         return WeakRows(self.matrix[..., columns], tuple(map(len, blocks)), self.count)
 
 
-def weak_rows(lift: Lift, windows: Windows, signals: Signals) -> WeakRows:
-    """One row for each window of ``signals`` ``(T, ·)``."""
+class _Integrals(NamedTuple):
+    """Weak equations with each column once, as it was computed. ``order`` picks those of ``WeakRows``."""
+
+    matrix: Tensor
+    order: tuple[int, ...]
+    widths: tuple[int, ...]
+
+    def arranged(self, count: int | None = None) -> WeakRows:
+        """The equations themselves, or ``count`` of them if ``matrix`` is a factor."""
+        matrix = self.matrix.gather(1, _index(self.order, self.matrix.device).expand(len(self.matrix), -1))
+        return WeakRows(matrix, self.widths, matrix.new_full((), len(matrix) if count is None else count))
+
+
+@lru_cache(maxsize=128)
+def _index(order: tuple[int, ...], device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # It must still serve a later backward pass.
+        return torch.tensor(order, device=device)
+
+
+def _integrals(lift: Lift, windows: Windows, signals: Signals) -> _Integrals:
     v, z, w = signals
+    blocks: list[Tensor] = []
+
+    def placed(block: Tensor) -> list[list[int]]:
+        """Add the columns of ``block`` ``(K, kinds, C)``, and say where each kind is."""
+        first, (kinds, size) = sum(earlier.shape[1] for earlier in blocks), block.shape[1:]
+        blocks.append(block.flatten(1))
+        return [list(range(first + kind * size, first + (kind + 1) * size)) for kind in range(kinds)]
+
     observables = lift.observables(z)
-    G, D, *past = lifted = windows.integrate(observables)
+    G, D, *past = columns = placed(lifted := windows.integrals(observables))
     if lift.embedding.is_identity and isinstance(lift.dictionary, PolynomialDictionary):
-        targets = [matrix[:, lift.dictionary.linear_terms] for matrix in lifted]
+        own, terms = lifted, lift.dictionary.linear_terms
     else:
-        targets = list(windows.integrate(z if lift.embedding.is_identity else torch.cat([z, v], -1)))
-    Z = past[0] if past else G[:, :0]
+        own = windows.integrals(z if lift.embedding.is_identity else torch.cat([z, v], -1))
+        columns, terms = placed(own), list(range(own.shape[2]))
+    states, channels = terms[: z.shape[-1]], terms[-v.shape[-1] :]
+    Z = past[0] if past else []
     if w.shape[-1]:
-        G = torch.cat([G, windows.integrate_forced(lambda a, b: lift.forced(z[a], observables[a], w[b]), len(z))], -1)
+        forced = windows.integrate_forced(lambda a, b: lift.forced(z[a], observables[a], w[b]), len(z))
+        G = G + placed(forced[:, None])[0]
     if w.shape[-1] and past:
         # An input is not driven by the noise, so it is its own instrument.
         present = windows.integrate(w)[0] / windows.mass
-        Z = torch.cat([Z, lift.forced(targets[2][:, : z.shape[-1]], Z, present)], -1)
-    blocks = [G, Z, D, targets[1][:, : z.shape[-1]], targets[0][:, -v.shape[-1] :]]
-    matrix = torch.cat(blocks, -1)
-    return WeakRows(matrix, tuple(block.shape[-1] for block in blocks), matrix.new_full((), len(matrix)))
+        Z = Z + placed(lift.forced(own[:, 2, states], lifted[:, 2], present)[:, None])[0]
+    order = [G, Z, D, [columns[1][term] for term in states], [columns[0][term] for term in channels]]
+    matrix = torch.cat(blocks, 1) if len(blocks) > 1 else blocks[0]
+    return _Integrals(matrix, tuple(column for block in order for column in block), tuple(map(len, order)))
+
+
+def weak_rows(lift: Lift, windows: Windows, signals: Signals) -> WeakRows:
+    """One row for each window of ``signals`` ``(T, ·)``."""
+    return _integrals(lift, windows, signals).arranged()
 
 
 def row_pieces(
@@ -107,6 +145,10 @@ def row_pieces(
     Long segments are cut and short ones are joined; windows that would cross a joint are left out. ``encode``
     takes a piece of a segment to working channels.
     """
+    return (piece.arranged() for piece in _pieces(lift, windows, segments, encode))
+
+
+def _pieces(lift: Lift, windows: Windows, segments: list[Segment], encode: Encoder | None) -> Iterator[_Integrals]:
     needed = windows.width + lift.span - 1
     segments = [segment for segment in segments if len(segment) >= needed]
     if not segments:
@@ -118,6 +160,7 @@ def row_pieces(
     # Pieces overlap by a window, and each is merged with a square factor: both must stay small beside it.
     capacity = max(values // max(breadth, 32) // windows.stride, 4 * needed // windows.stride, 1)
     capacity = max(capacity, min(8 * breadth, 8 * values // breadth // windows.stride))
+    capacity += -capacity % windows.per_tile
     waiting: list[Signals] = []
     filled = 0
     for segment in segments:
@@ -133,25 +176,27 @@ def row_pieces(
     yield _joined(lift, windows, waiting)
 
 
-def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> WeakRows:
+def _joined(lift: Lift, windows: Windows, pieces: list[Signals]) -> _Integrals:
     if len(pieces) == 1:
-        return weak_rows(lift, windows, pieces[0])
+        return _integrals(lift, windows, pieces[0])
     # Every piece is one window longer than a whole number of strides, so one filler brings the next in step.
     filler = -windows.width % windows.stride
     columns = zip(*pieces, strict=True)
     joined = (torch.cat([x for part in parts for x in (part, part[-1:].expand(filler, -1))]) for parts in columns)
-    equations = weak_rows(lift, windows, Signals(*joined))
+    equations = _integrals(lift, windows, Signals(*joined))
     rows, first = [], 0
     for piece in pieces:
-        rows.append(torch.arange(first, first + windows.count(len(piece.z)), device=piece.z.device))
+        rows.append(np.arange(first, first + windows.count(len(piece.z))))
         first += (len(piece.z) + filler) // windows.stride
-    matrix = equations.matrix[torch.cat(rows)]
-    return WeakRows(matrix, equations.widths, matrix.new_full((), len(matrix)))
+    kept = torch.tensor(np.concatenate(rows), device=equations.matrix.device)
+    return equations._replace(matrix=equations.matrix.index_select(0, kept))
 
 
 def all_rows(lift: Lift, windows: Windows, segments: list[Segment]) -> WeakRows:
     """Every row at once, for a record known to be short."""
     pieces = list(row_pieces(lift, windows, segments))
+    if len(pieces) == 1:
+        return pieces[0]
     matrix = torch.cat([piece.matrix for piece in pieces])
     return WeakRows(matrix, pieces[0].widths, matrix.new_full((), len(matrix)))
 
@@ -164,8 +209,11 @@ def factorise(
     factor: WeakRows | None = None,
 ) -> WeakRows | None:
     """Merge the windows of ``segments`` into ``factor``. None if there are no windows at all."""
-    for piece in row_pieces(lift, windows, segments, encode):
-        factor = piece.merged(factor)
+    running, piece = RunningFactor(), None
+    for piece in _pieces(lift, windows, segments, encode):
+        running.add(piece.matrix)
+    if piece is not None:
+        factor = piece._replace(matrix=running.factor()).arranged(running.count).merged(factor)
     if factor is not None and not all_finite(factor.matrix):
         raise ValueError("The dictionary gave NaN or inf on these samples. Scale them, or lower its order.")
     return factor

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..weak import Windows
 from .factors import WeakRows
 from .lift import Lift, map_regressors
-from .regression import RANK_TOLERANCE, instrumented_bases, regress, solve_projected, used, whitening_basis
+from .regression import RANK_TOLERANCE, instrumented_bases, projected, regress, solve_projected, used, whitening_basis
 
 
 @dataclass(frozen=True)
@@ -96,32 +96,32 @@ def estimate(equations: WeakRows, windows: Windows, tolerance: float = RANK_TOLE
     G, D, size = equations.G, equations.D, equations.widths[2]
     count = equations.count[..., None, None]
     autonomous = G.shape[-1] == size
+    own, channel_G, unit = G[..., :size], equations.channel_G, count.sqrt() * windows.mass
     if windows.instrument:
         Z, independent = equations.Z, count[..., 0] * windows.independence
         trial, test = instrumented_bases(G, Z, independent, tolerance)
-        basis = trial if autonomous else instrumented_bases(G[..., :size], Z[..., :size], independent, tolerance)[0]
-        test_rows = Z @ test
-        readout = regress(G, equations.channel_G, tolerance)
+        white = trial if autonomous else instrumented_bases(own, Z[..., :size], independent, tolerance)[0]
     else:
         trial = test = whitening_basis(G, tolerance)
-        basis = trial if autonomous else whitening_basis(G[..., :size], tolerance)
-        test_rows = G @ trial
-    unit = count.sqrt() * windows.mass
-    white = G[..., :size] @ basis
-    projector = solve_projected(white.mT @ white, white.mT @ G[..., :size], basis) / unit
-    basis = basis * unit
-    targets = torch.cat([-D @ basis, -D, -equations.state_D, equations.channel_G], -1)
-    solution = trial @ solve_projected(test_rows.mT @ (G @ trial), test_rows.mT @ targets, trial)
-    rates, coefficients, drift, fitted = solution.split([size, *equations.widths[2:]], -1)
-    readout = readout if windows.instrument else fitted
+        white = trial if autonomous else whitening_basis(own, tolerance)
+    trial_rows = G @ trial
+    white_rows = trial_rows if autonomous else own @ white
+    basis, projector = white * unit, projected(white_rows, own) / unit
+    changes = torch.cat([D @ basis, D, equations.state_D], -1)
+    if windows.instrument:
+        test_rows = Z @ test
+        solution = -trial @ solve_projected(test_rows.mT @ trial_rows, test_rows.mT @ changes, trial)
+        readout = regress(G, channel_G, tolerance)
+    else:
+        solution, readout = -trial @ projected(trial_rows, changes), trial @ projected(trial_rows, channel_G)
+    rates, coefficients, drift = solution.tensor_split([size, 2 * size], -1)
     if windows.is_discrete and not autonomous:
         # A map that holds its channels must not read them from inputs, which may be all but dependent on them.
-        own = regress(G[..., :size], equations.channel_G, tolerance)
-        missed = (equations.channel_G - G[..., :size] @ own).norm(dim=-2, keepdim=True)
-        exact = missed < 1e3 * tolerance * equations.channel_G.norm(dim=-2, keepdim=True)
-        readout = torch.where(exact, torch.nn.functional.pad(own, (0, 0, 0, G.shape[-1] - size)), readout)
-    residual = G @ rates - targets[..., :size]
-    state_residual = equations.state_D + G @ drift
+        alone = regress(own, channel_G, tolerance) if windows.instrument else white @ projected(white_rows, channel_G)
+        missed = (channel_G - own @ alone).norm(dim=-2, keepdim=True)
+        exact = missed < 1e3 * tolerance * channel_G.norm(dim=-2, keepdim=True)
+        readout = torch.where(exact, torch.nn.functional.pad(alone, (0, 0, 0, G.shape[-1] - size)), readout)
+    residual, state_residual = G @ rates + changes[..., :size], equations.state_D + G @ drift
     return Operator(
         coefficients,
         rates,
@@ -133,6 +133,6 @@ def estimate(equations: WeakRows, windows: Windows, tolerance: float = RANK_TOLE
         test,
         residual.mT @ residual / count,
         state_residual.mT @ state_residual / count,
-        ((equations.channel_G - G @ readout) / unit).square().sum(-2),
+        ((channel_G - G @ readout) / unit).square().sum(-2),
         torch.eye(size, dtype=G.dtype, device=G.device).expand_as(basis),
     )

@@ -16,7 +16,8 @@ STRONG_INSTRUMENT = 9.0
 def triangular_factor(rows: Tensor) -> Tensor:
     """A square R with ``RᵀR = rowsᵀ rows``. It stands in for ``rows`` ``(..., K, C)`` in any regression."""
     factor = torch.linalg.qr(rows, mode="r").R
-    return torch.nn.functional.pad(factor, (0, 0, 0, rows.shape[-1] - factor.shape[-2]))
+    missing = rows.shape[-1] - factor.shape[-2]
+    return torch.nn.functional.pad(factor, (0, 0, 0, missing)) if missing else factor
 
 
 def whitening_basis(rows: Tensor, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Tensor:
@@ -26,10 +27,10 @@ def whitening_basis(rows: Tensor, tolerance: float = RANK_TOLERANCE[torch.float6
     """
     factor = triangular_factor(rows) if rows.shape[-2] != rows.shape[-1] else rows
     norms = torch.linalg.vector_norm(factor, dim=-2, keepdim=True)
-    norms = torch.where(norms > 0, norms, 1.0)
+    norms = norms + norms.logical_not()
     _, values, directions = torch.linalg.svd(factor / norms)
-    scale = torch.where(values > tolerance * values[..., :1], values.reciprocal(), 0.0)
-    return directions.mT * scale[..., None, :] / norms.mT
+    values = values.masked_fill(values <= tolerance * values[..., :1], torch.inf)
+    return (directions / norms).mT / values[..., None, :]
 
 
 def instrumented_bases(
@@ -49,17 +50,21 @@ def instrumented_bases(
 
 def used(basis: Tensor) -> Tensor:
     """Which columns of ``basis`` ``(..., N, N)`` were kept: ``(..., N)`` booleans."""
-    return (basis != 0).any(-2)
+    return basis.any(-2)
 
 
 def solve_projected(cross: Tensor, targets: Tensor, basis: Tensor) -> Tensor:
     """Solve ``cross @ X = targets``, where ``cross`` is zero in the directions that ``basis`` dropped."""
-    filler = torch.diag_embed((~used(basis)).to(cross.dtype))
-    return torch.linalg.solve_ex(cross + filler, targets).result
+    return torch.linalg.solve_ex(cross + torch.diag_embed(~used(basis)), targets).result
 
 
 def regress(features: Tensor, targets: Tensor, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Tensor:
     """Least-squares coefficients ``(..., N, C)`` of ``targets`` on ``features``, of any rank."""
     basis = whitening_basis(features, tolerance)
-    white = features @ basis
-    return basis @ solve_projected(white.mT @ white, white.mT @ targets, basis)
+    return basis @ projected(features @ basis, targets)
+
+
+def projected(white: Tensor, targets: Tensor) -> Tensor:
+    """``regress`` on whitened features. Rounding leaves them not quite orthonormal, which a second pass makes good."""
+    first = white.mT @ targets
+    return first + white.mT @ (targets - white @ first)

@@ -239,7 +239,8 @@ def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor, stackleve
     """Warn if ``values`` ``(O, Q, d)`` left the range of the data and of their samples ``start`` ``(O or 1, ·, d)``."""
     center, scale = fitted.channels.center, fitted.channels.scale
     reach = DIVERGED * scale + 3 * (start.detach() - center).abs().amax(1, keepdim=True) + 1e-6 * center.abs()
-    reach = reach + 1e-6 * reach.amax(2, keepdim=True) * (scale == 0)
+    # A decoder gives a constant channel back only as well as any other.
+    reach = torch.where(scale == 0, reach.amax(2, keepdim=True), reach)
     # One quick pass over everything settles the usual case.
     low, high = torch.aminmax(values.detach())
     if bool(((low >= center - reach) & (high <= center + reach)).all()):

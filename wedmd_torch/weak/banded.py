@@ -12,6 +12,9 @@ from torch.nn.functional import pad
 
 from ..data import checks
 
+# A series of more values than this is not copied for the sake of its last tile.
+MOST_COPIED = 1 << 15
+
 
 def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The dtype in which to multiply data of ``dtype``, so that the product keeps their precision.
@@ -32,8 +35,8 @@ _cpu_rounds._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def windows_per_tile(width: int, stride: int) -> int:
-    """Few enough to waste little on the zeros of the band, and enough for a fast product."""
-    return max(4, min(8, round(width / (2 * stride)))) if width > 2 * stride else 1
+    """Few enough to waste little on the zeros of the band, and enough for a fast product. Even is quicker."""
+    return 2 * max(2, min(4, round(width / (4 * stride)))) if width > 2 * stride else 1
 
 
 def toeplitz_block(kernels: Tensor, stride: int) -> Tensor:
@@ -46,12 +49,15 @@ def toeplitz_block(kernels: Tensor, stride: int) -> Tensor:
     return torch.stack(rows).reshape(starts, kinds, blocks, block)
 
 
-def correlate(signal: Tensor, toeplitz: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The first ``count`` windows of ``signal`` ``(..., T, C)``: one ``(..., count, C)`` for each kernel."""
+def correlate(signal: Tensor, toeplitz: Tensor, span: int, count: int) -> Tensor:
+    """The first ``count`` windows ``(..., count, kinds, C)`` of ``signal`` ``(..., T, C)``.
+
+    The windows of a tile cover ``span`` samples. The rest of ``toeplitz`` is zero.
+    """
     kinds = toeplitz.shape[1]
     product = _BandedProduct.apply if signal.requires_grad else _product
-    rows = product(signal.reshape(-1, *signal.shape[-2:]), toeplitz.flatten(0, 1), count * kinds)
-    return rows.reshape(*signal.shape[:-2], count, kinds, -1).unbind(-2)
+    rows: Tensor = product(signal.reshape(-1, *signal.shape[-2:]), toeplitz.flatten(0, 1), span, count * kinds)
+    return rows.reshape(*signal.shape[:-2], count, kinds, -1)
 
 
 class _BandedProduct(torch.autograd.Function):
@@ -60,43 +66,47 @@ class _BandedProduct(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(series: Tensor, band: Tensor, rows: int) -> Tensor:
-        return _product(series, band, rows)
+    def forward(series: Tensor, band: Tensor, span: int, rows: int) -> Tensor:
+        return _product(series, band, span, rows)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int, int], output: Tensor) -> None:
         ctx.save_for_backward(inputs[1])
         ctx.samples = inputs[0].shape[1]
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         (band,) = ctx.saved_tensors
         delay = (band.shape[1] - 1) * len(band)
-        return _product(gradient, band.flip(1).permute(2, 1, 0), ctx.samples, delay), None, None
+        return (
+            _product(gradient, band.flip(1).permute(2, 1, 0), delay + len(band), ctx.samples, delay),
+            None,
+            None,
+            None,
+        )
 
 
-def _product(series: Tensor, band: Tensor, rows: int, delay: int = 0) -> Tensor:
-    """``band`` ``(outputs, blocks, block length)`` times each run of that many blocks of ``series`` ``(B, T, C)``.
+def _product(series: Tensor, band: Tensor, span: int, rows: int, delay: int = 0) -> Tensor:
+    """``band`` ``(outputs, blocks, block length)`` times ``span`` samples from each block of ``series`` ``(B, T, C)``.
 
     The series begin after ``delay`` zeros and go on with zeros. Returns the first ``rows`` outputs, ``(B, rows, C)``.
     """
-    outputs, blocks, block = band.shape
+    outputs, _, block = band.shape
     tiles = -(-rows // outputs)
-    whole = min(tiles, series.shape[1] // block - blocks + 1)
-    if len(series) == 1 and delay == 0 and whole > 4 * blocks:
-        # One long series is not copied for the sake of its last tile.
-        head = _tiles_times(series[0, : (whole + blocks - 1) * block], band)[None]
+    whole = min(tiles, (series.shape[1] - span) // block + 1)
+    if len(series) == 1 and delay == 0 and (whole == tiles or whole * block * series.shape[2] > MOST_COPIED):
+        head = _tiles_times(series[0, : (whole - 1) * block + span], band, span)[None]
         if whole == tiles:
             return head[:, :rows]
-        return torch.cat([head, _product(series[:, whole * block :], band, rows - whole * outputs)], 1)
+        return torch.cat([head, _product(series[:, whole * block :], band, span, rows - whole * outputs)], 1)
     # With time first, all series stand side by side, and each tile is one wide matrix.
-    count, length = len(series), (tiles + blocks - 1) * block
+    count, length = len(series), (tiles - 1) * block + span
     body = series[:, : length - delay].transpose(0, 1)
-    before, after = (series.new_zeros(size, *body.shape[1:]) for size in (delay, length - delay - len(body)))
-    stream = torch.cat([before, body, after]).flatten(1)
-    return _tiles_times(stream, band)[:rows].unflatten(1, (count, -1)).transpose(0, 1)
+    zeros = series.new_zeros(()).expand(length, *body.shape[1:])
+    stream = torch.cat([zeros[:delay], body, zeros[delay + len(body) :]]).flatten(1)
+    return _tiles_times(stream, band, span)[:rows].unflatten(1, (count, -1)).transpose(0, 1)
 
 
-def _tiles_times(stream: Tensor, band: Tensor) -> Tensor:
-    tiles = stream.unfold(0, band.shape[1] * band.shape[2], band.shape[2]).mT
-    return torch.bmm(band.flatten(1).expand(len(tiles), -1, -1), tiles).flatten(0, 1)
+def _tiles_times(stream: Tensor, band: Tensor, span: int) -> Tensor:
+    tiles = stream.unfold(0, span, band.shape[2]).mT
+    return torch.bmm(band.flatten(1)[:, :span].expand(len(tiles), -1, -1), tiles).flatten(0, 1)

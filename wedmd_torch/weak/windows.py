@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .banded import correlate, product_dtype, toeplitz_block
+from .banded import correlate, product_dtype, toeplitz_block, windows_per_tile
 
 OVERLAP = 0.9
 TAU = 1e-10
@@ -133,6 +133,11 @@ class Windows:
         return self.lead + self.steps + 1
 
     @property
+    def per_tile(self) -> int:
+        """Windows are integrated so many at a time, so a multiple of it wastes nothing."""
+        return windows_per_tile(self.width, self.stride)
+
+    @property
     def mass(self) -> float:
         """∫ψ dt. ``G / mass`` is a local mean."""
         return _mass(self)
@@ -180,6 +185,10 @@ class Windows:
 
     def integrate(self, signal: Tensor) -> tuple[Tensor, ...]:
         """G, D and, with an instrument, Z of ``signal`` ``(..., T, C)``; each is ``(..., K, C)``."""
+        return self.integrals(signal).unbind(-2)
+
+    def integrals(self, signal: Tensor) -> Tensor:
+        """The same as one tensor, ``(..., K, 2 or 3, C)``."""
         samples = signal.shape[-2]
         if samples < self.width:
             raise ValueError(self.too_short(samples, "the record"))
@@ -195,7 +204,8 @@ class Windows:
         first, last = slice(None, -1), slice(1, None)
         opening, closing = terms(first, first), terms(last, first if self.hold == "zero" else last)
         count = self.count(samples)
-        return self._correlate(opening, count, by_step=True)[0] + self._correlate(closing, count, by_step=True)[1]
+        opening, closing = (self._correlate(side, count, by_step=True) for side in (opening, closing))
+        return opening[..., 0, :] + closing[..., 1, :]
 
     def to_rates(self, values: Tensor) -> Tensor:
         """Complex eigenvalues of L as rates per unit time. A negative multiplier gets the frequency +π/δt."""
@@ -223,16 +233,17 @@ class Windows:
         """ψ at that many ``steps`` after the start of its support."""
         return (1 - ((steps - self.half_width) / self.half_width) ** 2) ** self.power
 
-    def _correlate(self, signal: Tensor, count: int, by_step: bool) -> tuple[Tensor, ...]:
+    def _correlate(self, signal: Tensor, count: int, by_step: bool) -> Tensor:
         # Half precision cannot hold the cancellation in D.
         dtype = torch.promote_types(signal.dtype, torch.float32)
         signal = signal.to(product_dtype(dtype, signal.device))
         build = _toeplitz if torch.compiler.is_compiling() else _cached_toeplitz
         toeplitz = build(self, by_step, signal.dtype, signal.device)
+        span = (self.per_tile - 1) * self.stride + self.width - by_step
         if signal.is_meta:
-            return tuple(part.to(dtype) for part in correlate(signal, toeplitz, count))
+            return correlate(signal, toeplitz, span, count).to(dtype)
         with torch.autocast(signal.device.type, enabled=False):
-            return tuple(part.to(dtype) for part in correlate(signal, toeplitz, count))
+            return correlate(signal, toeplitz, span, count).to(dtype)
 
 
 @lru_cache(maxsize=256)
