@@ -10,15 +10,16 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..estimation.innovations import recurrence
 from ..estimation.runge_kutta import Slope, classical_step, hermite
-from ..weak.columns import on_columns, polynomial_field
+from ..weak.columns import as_columns, from_columns, linear_field, on_columns, polynomial_field
 from ..weak.coupling import with_inputs
 from .forcing import EDGE, STEP_ANGLE, Forcing
 from .integrator import LONGEST_ANGLE, StepControl, integrate, is_differentiated
 from .propagation import exponential, propagators
-from .shooting import affordable_sweeps, shoot
+from .shooting import affordable_sweeps, drive_columns, shoot
 
 
 @dataclass(frozen=True)
@@ -67,63 +68,72 @@ class Dynamics:
         """The inputs that steps of ``h`` from ``times`` ``(1, K)`` need, each ``(..., K, m)``."""
         return () if forcing is None else forcing.during(times, h)
 
-    def stepper(self, h: float) -> Callable[..., Tensor]:
-        """One step of ``h``, as a function of the states and their ``drives``."""
+    def on_columns(self, x: Tensor, forcing: Forcing | None) -> Slope:
+        """``field`` for many small calls on states like ``x``, in the layout of ``as_columns``."""
+        if len(x) != len(self.coefficients):
+            return on_columns(self.field)
+        if self.terms is None:
+            return linear_field(self.coefficients, self.bilinear)
+        inputs = 0 if forcing is None else forcing.values.shape[-1]
+        is_plain = not (is_differentiated(x, forcing) or self.coefficients.requires_grad)
+        factors = self.factors(x, inputs) if self.factors and is_plain else None
+        return on_columns(self.field) if factors is None else polynomial_field(factors, self.coefficients)
+
+    @staticmethod
+    def stepped(field: Slope, h: Tensor, x: Tensor, *drives: Tensor) -> Tensor:
+        """``x`` after a step of ``h`` along ``field``, under its ``drives``."""
+        start, middle, end = drives or (None,) * 3
+        return classical_step(field, x, field(x, start), h, middle, end)[0]
+
+    def step_matrix(self, h: float) -> Tensor:
+        """``(B, ·, n)``: the step of additive dynamics, from a row of the state and its ``drives``."""
         if self.is_linear:
-            return partial(times_each, matrices=self.transition(h))
-        length = self.coefficients.new_full((), h)
-
-        def move(x: Tensor, *drives: Tensor) -> Tensor:
-            start, middle, end = drives or (None,) * 3
-            return classical_step(self.field, x, self.field(x, start), length, middle, end)[0]
-
-        if not self.is_additive:
-            return move
-        # The step is linear in the state and its drives, so it is known by what it does to each of them.
+            return self.transition(h)
         members, terms, size = self.coefficients.shape
-        units = torch.diag(length.new_ones(3 * terms - 2 * size)).expand(members, -1, -1)
-        own, forced = move(*units.split([size] + 3 * [terms - size], -1)).tensor_split([size], 1)
-        return lambda x, *drives: times_each(x, own) + times_each(batched(torch.cat(drives, -1)), forced)
+        units = torch.diag(self.coefficients.new_ones(3 * terms - 2 * size)).expand(members, -1, -1)
+        return self.stepped(self.field, units.new_full((), h), *units.split([size] + 3 * [terms - size], -1))
 
-    def step(self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None) -> Tensor:
-        """Move states at ``times`` ``(1, K)`` on by ``duration``, in steps that resolve ``rate``."""
-        steps = self.substeps(duration, rate, forcing)
-        h = duration / max(steps, 1)
-        move = self.stepper(h)
-        for done in range(steps):
-            x = move(x, *self.drives(forcing, times + done * h, h))
-        return x
+    def stepper(self, h: float, x: Tensor, forcing: Forcing | None) -> Callable[..., Tensor]:
+        """One step of ``h``, as a function of states like ``x`` and their ``drives``, all as columns."""
+        if not (self.is_additive or self.is_linear):
+            return partial(self.stepped, self.on_columns(x, forcing), x.new_full((), h))
+        weights = pad(self.step_matrix(h), (1, 0, 1, 0)).mT.contiguous()
+        weights[:, 0, 0].fill_(1)
+        return lambda x, *w: torch.bmm(weights, (torch.cat([x, *w]) if w else x).transpose(0, 1)).transpose(0, 1)
 
     def linearised_step(
         self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """``step`` and its Jacobians ``(B, O, K, n, n)``, by differences of a size set by ``scale``.
+        """States at ``times`` ``(1, K)`` moved on by ``duration``, and the Jacobians ``(B, O, K, n, n)`` of that.
 
-        Linear dynamics have one Jacobian for all, ``(B, 1, 1, n, n)``.
+        They are differences of a size set by ``scale``. Additive dynamics have one for all, ``(B, 1, 1, n, n)``.
         """
-        size = x.shape[-1]
+        size, steps = x.shape[-1], self.substeps(duration, rate, forcing)
+        h = duration / steps
+        drives = [self.drives(forcing, times + done * h, h) if forcing else () for done in range(steps)]
         if self.is_additive or self.is_linear:
-            steps = self.substeps(duration, rate, forcing)
-            move, matrix = (
-                self.stepper(duration / steps),
-                torch.diag(x.new_ones(size)).expand(len(self.coefficients), 1, -1, -1),
-            )
-            for done in range(steps):
-                drives = self.drives(forcing, times + done * duration / steps, duration / steps)
-                x, matrix = move(x, *drives), move(matrix, *(w.new_zeros(1, 1, 1, w.shape[-1]) for w in drives))
-            return x, matrix.mT[:, :, None]
+            own, forced = self.step_matrix(h).tensor_split([size], 1)
+            for w in drives:
+                x = times_each(x, own) + times_each(batched(torch.cat(w, -1)), forced) if w else times_each(x, own)
+            return x, (own if steps == 1 else torch.linalg.matrix_power(own, steps)).mT[:, None, None]
         # The rounding of small one-sided differences is harmless in a value, but would swamp its gradient.
         central = is_differentiated(x, forcing)
         nudges = (1e-4 if central else 1e-7) * scale
         offsets = torch.cat([nudges.new_zeros(1, size), torch.diag(nudges), -torch.diag(nudges)[: size * central]])
-        nudged = (x[..., None, :] + offsets).flatten(2, 3)
-        moved = self.step(nudged, times.repeat_interleave(len(offsets), -1), duration, rate, forcing)
-        middle, up, down = moved.unflatten(2, (-1, len(offsets))).tensor_split([1, size + 1], -2)
+        nudged = x[:, :, None] + offsets[:, None]
+        shape, move, columns = nudged.shape[:-1], self.stepper(h, nudged, forcing), as_columns(nudged).flatten(2)
+        for w in drives:
+            columns = move(columns, *(drive_columns(batched(each)[:, :, None], shape) for each in w))
+        middle, up, down = from_columns(columns).unflatten(1, shape[1:]).movedim(2, 3).tensor_split([1, size + 1], -2)
         return middle[..., 0, :], ((up - down) / 2 if central else up - middle).mT / nudges
 
     def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
         """States ``(B, O, len(at), n)`` on the ``path`` ``(B, O, K, n)`` through even ``times`` ``(1, K)``."""
         start, _, end = forcing.during(times[:, :-1], times.diff()) if forcing else (None,) * 3
+        return self._between(times, path, start, end, at)
+
+    def _between(self, times: Tensor, path: Tensor, start: Tensor | None, end: Tensor | None, at: Tensor) -> Tensor:
+        """Given the inputs at the ``start`` and the ``end`` of each step."""
         leaving, arriving = self.field(path[:, :, :-1], start), self.field(path[:, :, 1:], end)
         shape = *path.shape[:2], -1
         return hermite(times.expand(shape), path, leaving, arriving, at.expand(shape))
@@ -160,11 +170,12 @@ class Dynamics:
         """A linear system with an additive input: the responses to steps of ``h``, summed."""
         generator, gain = self.coefficients.tensor_split([x.shape[-1]], 1)
         times = h * torch.arange(math.ceil(float(leads.amax()) / h) + 2, dtype=x.dtype, device=x.device)[None]
-        power, half = exponential(h * generator), exponential(h / 2 * generator)
-        start, middle, end = (w.expand(*x.shape[:2], -1, -1) for w in forcing.during(times[:, :-1], h))
+        power, half = exponential(torch.stack([generator, generator / 2]) * h)
+        start, middle, end = forcing.during(times[:, :-1], h)
         # Simpson's rule for ∫ w(s) gain exp((h − s) generator) ds.
-        pushes = times_each(start, gain @ power) + times_each(middle, 4 * gain @ half) + times_each(end, gain)
-        return self.between(times, accumulated(x, h / 6 * pushes, power), forcing, leads)
+        weights = h / 6 * torch.cat([gain @ power, 4 * gain @ half, gain], 1)
+        pushes = times_each(batched(torch.cat([start, middle, end], -1)), weights).expand(*x.shape[:2], -1, -1)
+        return self._between(times, accumulated(x, pushes, power), start, end, leads)
 
     def _sweeps(self, x: Tensor, forcing: Forcing | None, steps: float) -> float:
         """What ``shoot`` may spend on a path. Nothing under a gradient, which need not settle when the path does."""
@@ -183,30 +194,34 @@ class Dynamics:
         if not (sweeps := self._sweeps(x, forcing, horizon / largest)) or horizon / largest > control.most_steps:
             return None
 
-        def move(x: Tensor, h: Tensor, start: Tensor, middle: Tensor, end: Tensor) -> Tensor:
-            return classical_step(self.field, x, self.field(x, start), h, middle, end)[0]
-
+        field = self.on_columns(x, forcing)
         corners = forcing.corners(horizon)
         times = _split(corners, (corners.diff() / largest - EDGE).ceil().clamp_min(1))
         guess = x[:, :, None].expand(-1, -1, len(times), -1)
         # The first pass only finds the grid.
         for tolerance in (1e-2, *[control.tolerance] * 3):
-            h = times.diff()[None, None, :, None]
-            start, middle, end = map(batched, forcing.during(times[None, :-1], h[0, ..., 0]))
-            path = shoot(move, guess, [h, start, middle, end], scale, tolerance, sweeps, tolerance == control.tolerance)
+            h = times.diff()
+            drives = [h[None, None, :, None], *map(batched, forcing.during(times[None, :-1], h[None]))]
+            is_near = tolerance == control.tolerance
+            path = shoot(partial(_timed, field), guess, drives, scale, tolerance, sweeps, is_near)
             if path is None:
                 return None
-            leaving = self.field(path[:, :, :-1], start)
-            moved, last_stage = classical_step(self.field, path[:, :, :-1], leaving, h, middle, end)
-            arriving, size = self.field(moved, end), path[:, :, :-1].abs()
-            errors = (h * (last_stage - arriving).abs() / (6 * control.tolerance * (scale + size))).amax((0, 1, 3))
+            before = path[:, :, :-1]
+            lengths, start, middle, end = (drive_columns(w, before.shape[:-1]) for w in drives)
+            columns = as_columns(before).flatten(2)
+            moved, last_stage = classical_step(field, columns, slope := field(columns, start), lengths, middle, end)
+            leaving, last_stage, arriving = (
+                from_columns(each).unflatten(1, before.shape[1:3]) for each in (slope, last_stage, field(moved, end))
+            )
+            size = before.abs()
+            errors = h * ((last_stage - arriving).abs() / (scale + size)).amax((0, 1, 3)) / (6 * control.tolerance)
             parts = torch.where(errors > 0.5, (1.25 * errors**0.25).ceil(), 1.0)
             is_bounded = (size < control.escape * torch.maximum(scale, x.abs())[:, :, None]).all()
             if not bool(
                 is_bounded & errors.isfinite().all() & (parts.sum() <= min(control.most_steps, 16 * len(parts)))
             ):
                 return None
-            is_done = tolerance == control.tolerance and bool((errors <= 1).all())
+            is_done = is_near and bool((errors <= 1).all())
             at, shape = leads if is_done else _split(times, parts), (*x.shape[:2], -1)
             guess, times = hermite(times.expand(shape), path, leaving, arriving, at.expand(shape)), at
             if is_done:
@@ -218,12 +233,9 @@ class Dynamics:
     ) -> Tensor:
         return integrate(self.on_columns(x, forcing), x, leads, forcing, rate, scale, control)
 
-    def on_columns(self, x: Tensor, forcing: Forcing | None) -> Slope:
-        """``field`` for many small calls on states like ``x``, in the layout of ``as_columns``."""
-        inputs = 0 if forcing is None else forcing.values.shape[-1]
-        is_plain = not (is_differentiated(x, forcing) or self.coefficients.requires_grad)
-        factors = self.factors(x, inputs) if self.factors and is_plain and len(x) == len(self.coefficients) else None
-        return on_columns(self.field) if factors is None else polynomial_field(factors, self.coefficients)
+
+def _timed(field: Slope, x: Tensor, h: Tensor, *drives: Tensor) -> Tensor:
+    return Dynamics.stepped(field, h, x, *drives)
 
 
 def batched(w: Tensor) -> Tensor:

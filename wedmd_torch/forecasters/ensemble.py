@@ -5,15 +5,18 @@ Each is drawn with a replicate of the fit (parameter noise), a state from the fi
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..estimation.noise import covariance_root
+from ..weak.columns import as_columns, from_columns
 from .base import Request
 from .engine import Engine
 from .forcing import STEP_ANGLE, Forcing, inputs_at
@@ -25,6 +28,8 @@ PATHS = 1024
 KICK_ANGLE = 0.05
 # Paths stop at each of so many leads. Of more, they pass those that are close together.
 EVERY_LEAD = 32
+# Kicks are drawn so many values at a time.
+DRAWN_VALUES = 1 << 16
 
 
 def stops(leads: Tensor, tracker: Tracker) -> list[int]:
@@ -59,36 +64,49 @@ def path_quantiles(
     generator = torch.Generator(z.device).manual_seed(0)
     each = PATHS // count // (2 if sde and len(noise) <= 64 else 4) * 2
 
-    def draws(size: int) -> Tensor:
-        half = torch.randn(count, 1, each // 2, size, dtype=z.dtype, device=z.device, generator=generator)
-        return torch.cat([half, -half], 2)
+    def paired(times: int, size: int, root: Tensor | None = None) -> Tensor:
+        """Gaussian columns ``(times, ·, count, each)`` in opposite pairs: ``root`` times ``size`` white ones."""
+        # Single precision is several times quicker to draw, and fine enough for a random number.
+        shape = times, size, count * each // 2
+        half = torch.randn(shape, dtype=torch.float32, device=z.device, generator=generator).double()
+        half = (half if root is None else root @ half).unflatten(2, (count, -1))
+        return torch.cat([half, -half], 3)
 
-    constant = covariance_root(tracker.noise.process)[0].T * tracker.settings.process_noise
-    noisy = bool(constant.any())
-
-    def kicked(x: Tensor, duration: float) -> Tensor:
-        if sde and engine.diffusion.degree:
-            root = covariance_root(engine.diffusion(x.nan_to_num(0.0, 0.0, 0.0)))
-            return x + (root @ draws(x.shape[-1])[..., None])[..., 0] * duration**0.5
-        return torch.add(x, draws(x.shape[-1]) @ constant, alpha=duration**0.5)
-
-    x = x[:, :, None] + draws(x.shape[-1]) @ covariance_root(covariance).mT
+    size, varies = x.shape[-1], sde and engine.diffusion.degree > 0
+    constant = covariance_root(tracker.noise.process)[0]
+    noisy = tracker.settings.process_noise and bool(constant.any())
+    x = x + paired(1, size)[0].movedim(0, -1) @ covariance_root(covariance)[:, 0].mT
     missed = 0.0 if tracker.tracks_channels else 1.0
     spread = (
         noise + missed * engine.in_channels(fitted.operator.readout_residual) * (fitted.lift.decoder is None)
     ).sqrt()
-    walls = _walls(engine, x) if sde else None
+    walls = [as_columns(wall[None, None]) for wall in _walls(engine, x)] if sde else None
     dynamics, discrete = tracker.dynamics, tracker.windows.is_discrete
     legs = _legs(tracker, now, leads.tolist(), forcing, (KICK_ANGLE if sde else STEP_ANGLE) if noisy else None)
     starts = [leg.start + done * leg.h for leg in legs for done in range(leg.kicks * leg.steps)]
     lengths = [leg.h for leg in legs for _ in range(leg.kicks * leg.steps)]
     drives = dynamics.drives(forcing, z.new_tensor([starts]), z.new_tensor([lengths])) if starts else ()
-    rows = zip(*(w.split(1, -2) for w in drives), strict=True) if drives else repeat(())
+    columns = (w.reshape(len(starts), -1, 1, 1).expand(-1, -1, count, each) for w in drives)
+    rows = zip(*columns, strict=True) if drives else repeat(())
     # Even leads have few lengths of step, up to rounding.
-    stepper = lru_cache(maxsize=8)(dynamics.stepper)
-    bounds, together = [], max(1, (1 << 18) // (count * each * max(x.shape[-1], len(noise))))
+    stepper = lru_cache(maxsize=8)(partial(dynamics.stepper, x=x, forcing=forcing))
+
+    def shocks() -> Iterator[Tensor]:
+        root = None if varies else pad(constant, (0, 0, 1, 0))
+        while True:
+            yield from paired(max(1, DRAWN_VALUES // (count * each * size)), size, root)
+
+    def kicked(x: Tensor, duration: float) -> Tensor:
+        if varies:
+            root = covariance_root(engine.diffusion(from_columns(x).nan_to_num(0.0, 0.0, 0.0)))
+            shock = pad((root * next(coming).movedim(0, -1)[..., None, :]).sum(-1), (1, 0)).movedim(-1, 0)
+            return torch.add(x, shock, alpha=duration**0.5)
+        return torch.add(x, next(coming), alpha=duration**0.5) if noisy else x
+
+    x, coming = as_columns(x), shocks()
+    bounds, together = [], max(1, (1 << 18) // (count * each * max(size, len(noise))))
     for first in range(0, len(legs), together):
-        states, errors = [], []
+        states = []
         for leg in legs[first : first + together]:
             # A flow is kicked on both sides of a step, and a map after it.
             after = leg.steps * leg.h / (1 if discrete else 2)
@@ -98,10 +116,10 @@ def path_quantiles(
                     x = move(x, *next(rows))
                 x = kicked(x, after) if walls is None else kicked(x, after).clamp(*walls)
             states.append(x)
-            errors.append(draws(len(noise)))
         w = inputs_at(forcing, leads[None, first : first + together].repeat_interleave(each, 1))
-        y = fitted.channels.decode(tracker.decode(torch.cat(states, 2), w)) + torch.cat(errors, 2) * spread
-        y = y[:, 0].unflatten(1, (-1, each)).permute(1, 3, 0, 2).flatten(2)
+        y = fitted.channels.decode(tracker.decode(from_columns(torch.cat(states, 2))[:, None], w))
+        y = y[:, 0].unflatten(1, (-1, each)).permute(1, 3, 0, 2)
+        y = torch.addcmul(y, paired(len(states), len(noise)), spread[:, None, None]).flatten(2)
         bounds.append(torch.stack([_lower_end(y, level), -_lower_end(-y, level)]))
     lower, upper = torch.cat(bounds, 1)
     return lower, upper
@@ -148,5 +166,5 @@ def _walls(engine: Engine, start: Tensor) -> tuple[Tensor, Tensor]:
     (low, high), (later_low, later_high) = (torch.cat(half).aminmax(dim=0) for half in halves)
     margin = (high - low) / 4
     settled = (later_low > low - margin) & (later_high < high + margin) & (not fitted.lift.is_affine)
-    states = torch.cat([torch.stack([low, high, later_low, later_high]), start.flatten(0, 2)])
+    states = torch.cat([torch.stack([low, high, later_low, later_high]), start.flatten(0, 1)])
     return states.amin(0).where(settled, -torch.inf), states.amax(0).where(settled, torch.inf)

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,11 +55,15 @@ class Forcing:
     def __call__(self, times: Tensor) -> Tensor:
         """``(..., O or 1, K)`` to ``(..., O, K, m)``. The first and last values are held outside."""
         last = self.values.shape[-2] - 1
-        position = self._position(times.nan_to_num(self.start)).clamp(0, last)
-        index = position.long().clamp_max(last - 1)
-        rows = self.values.flatten(0, -2)
-        first = torch.arange(0, len(rows), last + 1, device=times.device).view(*self.values.shape[:-2], 1)
-        return torch.lerp(rows[first + index], rows[first + index + 1], (position - index)[..., None])
+        position = self._position(times.nan_to_num(self.start)).clamp_(0, last)
+        index = position.long().clamp_max_(last - 1)
+        return torch.lerp(self._rows(index), self._rows(index, 1), (position - index)[..., None])
+
+    def _rows(self, index: Tensor, after: int = 0) -> Tensor:
+        """The values so many ``after`` each ``index`` ``(..., O or 1, K)``."""
+        values = self.values[..., after:, :]
+        leading = np.broadcast_shapes(values.shape[:-2], index.shape[:-1])
+        return values.expand(*leading, -1, -1).gather(-2, index[..., None].expand(*leading, -1, values.shape[-1]))
 
     def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
         """The input at the start, in the middle and at the end of steps that begin at ``times``."""
@@ -108,6 +113,11 @@ class Piecewise(Forcing):
         # A discrete step has the next input among its terms, where it needs it.
         return cls(samples.contiguous(), float(times[0]), least, most, times - times[0], windows.is_stepped)
 
+    def __call__(self, times: Tensor) -> Tensor:
+        if not self.held:
+            return super().__call__(times)
+        return self._rows(self._knots_until(times).clamp_min_(1) - 1)
+
     def during(self, times: Tensor, duration: Tensor | float) -> tuple[Tensor, ...]:
         return (self(times + duration / 2),) * 3 if self.held else super().during(times, duration)
 
@@ -151,10 +161,7 @@ class Piecewise(Forcing):
         return torch.searchsorted(self.knots, (times + (EDGE * self.step - self.start)).contiguous())
 
     def _position(self, times: Tensor) -> Tensor:
-        index = self._knots_until(times) - 1
-        if self.held:
-            return index.double()
-        index = index.clamp(0, len(self.knots) - 2)
+        index = (self._knots_until(times) - 1).clamp_(0, len(self.knots) - 2)
         return index + (times - self.start - self.knots[index]) / (self.knots[index + 1] - self.knots[index])
 
 

@@ -4,7 +4,6 @@ Between two samples a linear system follows the logarithm of its step, which is 
 interpolated, since a map says nothing about those times.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.interpolation import interpolate
+from ..estimation.runge_kutta import Slope
 from ..weak.columns import as_columns, from_columns
 from .dynamics import Dynamics, accumulated, batched, times_each
 from .forcing import EDGE, Forcing, inputs_at
@@ -45,10 +45,15 @@ class Steps(Dynamics):
     def drives(self, forcing: Forcing | None, times: Tensor, h: Tensor | float) -> tuple[Tensor, ...]:
         return () if forcing is None else (forcing(times),)
 
-    def stepper(self, h: float) -> Callable[..., Tensor]:
+    @staticmethod
+    def stepped(field: Slope, h: Tensor, x: Tensor, *drives: Tensor) -> Tensor:
+        return torch.addcmul(x, h, field(x, drives[0] if drives else None))
+
+    def step_matrix(self, h: float) -> Tensor:
         if self.is_linear:
-            return super().stepper(h)
-        return lambda x, w=None: torch.add(x, self.field(x, w), alpha=self.dt)
+            return self.transition(h)
+        terms, size = self.coefficients.shape[1:]
+        return torch.diag(self.coefficients.new_ones(terms))[:, :size] + h * self.coefficients
 
     def between(self, times: Tensor, path: Tensor, forcing: Forcing | None, at: Tensor) -> Tensor:
         whole, part = self._split(at - times[0, 0])
@@ -102,7 +107,7 @@ class Steps(Dynamics):
             return accumulated(x, pushes, self.transition(self.dt))[:, :, steps]
         if w is not None and (sweeps := self._sweeps(x, forcing, count)):
             guess = x[:, :, None].expand(-1, -1, count + 1, -1)
-            found = shoot(self.stepper(self.dt), guess, [batched(w)[:, :, :-1]], scale, SEAM, sweeps)
+            found = shoot(self.stepper(self.dt, x, forcing), guess, [batched(w)[:, :, :-1]], scale, SEAM, sweeps)
             if found is not None:
                 return found[:, :, steps]
         wanted, field, x = steps.unique(), self.on_columns(x, forcing), as_columns(x)

@@ -33,6 +33,18 @@ def polynomial_field(factors: Tensor, coefficients: Tensor) -> Callable[[Tensor,
     return field
 
 
+def linear_field(coefficients: Tensor, bilinear: bool) -> Callable[[Tensor, Tensor | None], Tensor]:
+    """``with_inputs`` of the states, times ``coefficients`` ``(B, F, n)``."""
+    weights = pad(coefficients, (1, 0, 1, 0)).mT.contiguous()
+
+    def field(x: Tensor, w: Tensor | None) -> Tensor:
+        if w is not None:
+            x = torch.cat([x, (w[:, None] * x[1:]).flatten(0, 1) if bilinear else w])
+        return torch.bmm(weights, x.transpose(0, 1)).transpose(0, 1)
+
+    return field
+
+
 def on_columns(field: Callable[[Tensor, Tensor | None], Tensor]) -> Callable[[Tensor, Tensor | None], Tensor]:
     """Any ``field`` of states ``(B, O, n)`` and inputs ``(B, O, m)``, for columns."""
     return lambda x, w: pad(field(from_columns(x), w if w is None else w.movedim(0, -1)), (1, 0)).movedim(-1, 0)
