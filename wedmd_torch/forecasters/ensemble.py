@@ -28,7 +28,7 @@ PATHS = 1024
 KICK_ANGLE = 0.05
 # Paths stop at each of so many leads. Of more, they pass those that are close together.
 EVERY_LEAD = 32
-# Kicks are drawn so many values at a time.
+# Kicks are prepared so many values at a time.
 DRAWN_VALUES = 1 << 16
 
 
@@ -61,68 +61,104 @@ def path_quantiles(
     leads = (positions - (segment.end - 1)) * tracker.dt
     z, forcing = recent(tracker, segment, float(leads[-1]) / tracker.dt, given, [])
     x, covariance, now = tracker.state(z, forcing, careful=False)
-    generator = torch.Generator(z.device).manual_seed(0)
-    each = PATHS // count // (2 if sde and len(noise) <= 64 else 4) * 2
+    draws = _Draws(count, PATHS // count // (2 if sde and len(noise) <= 64 else 4) * 2, z.device)
+    x = x + draws.paired([draws.half(x.shape[-1])])[0].movedim(0, -1) @ covariance_root(covariance)[:, 0].mT
+    missed = 0.0 if tracker.tracks_channels or fitted.lift.decoder is not None else 1.0
+    spread = (noise + missed * engine.in_channels(fitted.operator.readout_residual)).sqrt()
+    bounds, done = [], 0
+    for states, errors in _walk(engine, tracker, x, now, leads.tolist(), forcing, draws, len(noise)):
+        w = inputs_at(forcing, leads[None, done : (done := done + len(errors))].repeat_interleave(draws.each, 1))
+        y = fitted.channels.decode(tracker.decode(states[:, None], w))[:, 0].unflatten(1, (-1, draws.each))
+        y = torch.addcmul(y.permute(1, 3, 0, 2), errors, spread[:, None, None]).flatten(2)
+        bounds.append(torch.stack([_lower_end(y, level), -_lower_end(-y, level)]))
+    lower, upper = torch.cat(bounds, 1)
+    return lower, upper
 
-    def paired(times: int, size: int, root: Tensor | None = None) -> Tensor:
-        """Gaussian columns ``(times, ·, count, each)`` in opposite pairs: ``root`` times ``size`` white ones."""
-        # Single precision is several times quicker to draw, and fine enough for a random number.
-        shape = times, size, count * each // 2
-        half = torch.randn(shape, dtype=torch.float32, device=z.device, generator=generator).double()
-        half = (half if root is None else root @ half).unflatten(2, (count, -1))
-        return torch.cat([half, -half], 3)
 
-    size, varies = x.shape[-1], sde and engine.diffusion.degree > 0
-    constant = covariance_root(tracker.noise.process)[0]
-    noisy = tracker.settings.process_noise and bool(constant.any())
-    x = x + paired(1, size)[0].movedim(0, -1) @ covariance_root(covariance)[:, 0].mT
-    missed = 0.0 if tracker.tracks_channels else 1.0
-    spread = (
-        noise + missed * engine.in_channels(fitted.operator.readout_residual) * (fitted.lift.decoder is None)
-    ).sqrt()
+class _Draws:
+    """White noise for ``each`` paths of ``count`` replicates, in opposite pairs.
+
+    The order and the shapes of the draws are those under which saved models keep their intervals.
+    """
+
+    def __init__(self, count: int, each: int, device: torch.device) -> None:
+        self.count, self.each, self.device = count, each, device
+        self.generator = torch.Generator(device).manual_seed(0)
+
+    def half(self, size: int) -> Tensor:
+        """``size`` values for one path of each pair."""
+        shape = self.count * self.each // 2, size
+        return torch.randn(shape, dtype=torch.float64, device=self.device, generator=self.generator)
+
+    def paired(self, halves: list[Tensor], root: Tensor | None = None) -> Tensor:
+        """Columns ``(len(halves), ·, count, each)`` for all paths, multiplied by any ``root``."""
+        columns = torch.stack(halves).mT
+        columns = (columns if root is None else root @ columns).unflatten(2, (self.count, -1))
+        return torch.cat([columns, -columns], 3)
+
+    def on_legs(
+        self, kicks: list[int], size: int, root: Tensor | None, channels: int, errors: list[Tensor]
+    ) -> Iterator[Tensor]:
+        """So many ``kicks`` on each leg. A ``half`` for the ``channels`` at its end is added to ``errors``."""
+        waiting: list[Tensor] = []
+        for count in kicks:
+            for _ in range(count):
+                if len(waiting) * self.count * self.each * size >= DRAWN_VALUES:
+                    yield from self.paired(waiting, root)
+                    waiting = []
+                waiting.append(self.half(size))
+            errors.append(self.half(channels))
+        yield from self.paired(waiting, root) if waiting else ()
+
+
+def _walk(
+    engine: Engine,
+    tracker: Tracker,
+    x: Tensor,
+    now: float,
+    leads: list[float],
+    forcing: Forcing | None,
+    draws: _Draws,
+    channels: int,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Paths from ``x`` ``(B, each, n)``, some L leads at a time: ``(B, L each, n)``, and white ``(L, d, B, each)``."""
+    sde, dynamics, discrete, size = engine.is_polynomial_sde, tracker.dynamics, tracker.windows.is_discrete, x.shape[-1]
+    constant = covariance_root(tracker.noise.process)[0] * tracker.settings.process_noise
+    root = None if sde and engine.diffusion.degree else pad(constant, (0, 0, 1, 0))
     walls = [as_columns(wall[None, None]) for wall in _walls(engine, x)] if sde else None
-    dynamics, discrete = tracker.dynamics, tracker.windows.is_discrete
-    legs = _legs(tracker, now, leads.tolist(), forcing, (KICK_ANGLE if sde else STEP_ANGLE) if noisy else None)
+    legs = _legs(tracker, now, leads, forcing, (KICK_ANGLE if sde else STEP_ANGLE) if bool(constant.any()) else None)
     starts = [leg.start + done * leg.h for leg in legs for done in range(leg.kicks * leg.steps)]
     lengths = [leg.h for leg in legs for _ in range(leg.kicks * leg.steps)]
-    drives = dynamics.drives(forcing, z.new_tensor([starts]), z.new_tensor([lengths])) if starts else ()
-    columns = (w.reshape(len(starts), -1, 1, 1).expand(-1, -1, count, each) for w in drives)
+    drives = dynamics.drives(forcing, x.new_tensor([starts]), x.new_tensor([lengths])) if starts else ()
+    columns = (w.reshape(len(starts), -1, 1, 1).expand(-1, -1, *x.shape[:2]) for w in drives)
     rows = zip(*columns, strict=True) if drives else repeat(())
     # Even leads have few lengths of step, up to rounding.
     stepper = lru_cache(maxsize=8)(partial(dynamics.stepper, x=x, forcing=forcing))
 
-    def shocks() -> Iterator[Tensor]:
-        root = None if varies else pad(constant, (0, 0, 1, 0))
-        while True:
-            yield from paired(max(1, DRAWN_VALUES // (count * each * size)), size, root)
+    def kicked(x: Tensor, shock: Tensor, duration: float) -> Tensor:
+        if root is None:
+            roots = covariance_root(engine.diffusion(from_columns(x).nan_to_num(0.0, 0.0, 0.0)))
+            shock = pad((roots * shock.movedim(0, -1)[..., None, :]).sum(-1), (1, 0)).movedim(-1, 0)
+        return torch.add(x, shock, alpha=duration**0.5)
 
-    def kicked(x: Tensor, duration: float) -> Tensor:
-        if varies:
-            root = covariance_root(engine.diffusion(from_columns(x).nan_to_num(0.0, 0.0, 0.0)))
-            shock = pad((root * next(coming).movedim(0, -1)[..., None, :]).sum(-1), (1, 0)).movedim(-1, 0)
-            return torch.add(x, shock, alpha=duration**0.5)
-        return torch.add(x, next(coming), alpha=duration**0.5) if noisy else x
-
-    x, coming = as_columns(x), shocks()
-    bounds, together = [], max(1, (1 << 18) // (count * each * max(size, len(noise))))
+    # A flow is kicked on both sides of a step, and a map after it.
+    sides, together = 1 if discrete else 2, max(1, (1 << 18) // (draws.count * draws.each * max(size, channels)))
+    x = as_columns(x)
     for first in range(0, len(legs), together):
-        states = []
-        for leg in legs[first : first + together]:
-            # A flow is kicked on both sides of a step, and a map after it.
-            after = leg.steps * leg.h / (1 if discrete else 2)
+        part, states = legs[first : first + together], []
+        errors: list[Tensor] = []
+        shocks = draws.on_legs([sides * leg.kicks for leg in part], size, root, channels, errors)
+        for leg in part:
+            duration = leg.steps * leg.h / sides
             for _ in range(leg.kicks):
-                move, x = stepper(float(f"{leg.h:.11e}")), x if discrete else kicked(x, after)
+                move, x = stepper(float(f"{leg.h:.11e}")), x if discrete else kicked(x, next(shocks), duration)
                 for _ in range(leg.steps):
                     x = move(x, *next(rows))
-                x = kicked(x, after) if walls is None else kicked(x, after).clamp(*walls)
+                x = kicked(x, next(shocks), duration)
+                x = x if walls is None else x.clamp(*walls)
             states.append(x)
-        w = inputs_at(forcing, leads[None, first : first + together].repeat_interleave(each, 1))
-        y = fitted.channels.decode(tracker.decode(from_columns(torch.cat(states, 2))[:, None], w))
-        y = y[:, 0].unflatten(1, (-1, each)).permute(1, 3, 0, 2)
-        y = torch.addcmul(y, paired(len(states), len(noise)), spread[:, None, None]).flatten(2)
-        bounds.append(torch.stack([_lower_end(y, level), -_lower_end(-y, level)]))
-    lower, upper = torch.cat(bounds, 1)
-    return lower, upper
+        next(shocks, None)  # Legs without any kick have not drawn their errors yet.
+        yield from_columns(torch.cat(states, 2)), draws.paired(errors)
 
 
 class _Leg(NamedTuple):

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 def as_columns(x: Tensor) -> Tensor:
     """From ``(..., n)``."""
-    return pad(x, (1, 0), value=1.0).movedim(-1, 0).contiguous()
+    return torch.cat([x.new_ones(1, *x.shape[:-1]), x.movedim(-1, 0)])
 
 
 def from_columns(columns: Tensor) -> Tensor:
