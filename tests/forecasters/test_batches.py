@@ -67,7 +67,7 @@ def test_a_batch_gives_what_each_history_gives_alone(name):
     np.testing.assert_allclose(model.forecast(DT * rows, **asked), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "length"), [("predictors", 8), ("linear", 30), ("driven kalman", 30)])
+@pytest.mark.parametrize(("name", "length"), [("predictors", 2), ("linear", 30), ("driven kalman", 30)])
 def test_so_do_its_intervals_and_short_starts(name, length):
     model, rows = model_of(name), np.arange(length, length + 3)
     asked = question(name, [0, 36], length, rows)

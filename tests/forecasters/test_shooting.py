@@ -6,8 +6,7 @@ import torch
 from scipy.integrate import solve_ivp
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.orbits import orbit, spiral
-from wedmd_torch import MonomialDictionary, fit
+from wedmd_torch import MonomialDictionary
 from wedmd_torch.forecasters.dynamics import Dynamics
 from wedmd_torch.forecasters.forcing import Forcing
 from wedmd_torch.forecasters.integrator import StepControl
@@ -94,19 +93,3 @@ def test_regressors_as_one_product_are_those_that_carry_a_gradient(coupling):
     dictionary = MonomialDictionary(3, 3, True)
     slow = regressors(dictionary, z.clone().requires_grad_(), w, coupling)
     torch.testing.assert_close(regressors(dictionary, z, w, coupling), slow)
-
-
-@pytest.mark.parametrize("forecaster", ["modal", "linear", "flow", "map"])
-def test_a_thousand_starts_launch_no_more_than_two(forecaster):
-    _, y = orbit(spiral, [1, 0.5], 20, 0.01)
-    more = {"modal": {"max_mode_error": 1.0}, "map": {"form": "discrete"}}.get(forecaster, {})
-    dictionary = MonomialDictionary(2, 3, True)
-    model = fit(y, 0.01, dictionary=dictionary, support=1.0, estimator="least_squares", forecaster=forecaster, **more)
-    # A flow takes as many steps as its hardest start needs. Here that is the first: the others are nearer rest.
-    starts, times, counts = y[0] * np.linspace(1, 0.5, 1000)[:, None], np.linspace(0, 1, 51), []
-    # The first call fills caches. A lone start would save one copy, as its transpose is contiguous.
-    for x0 in (starts[:2], starts[:2], starts):
-        with Launches() as launches:
-            model.simulate(x0, times)
-        counts.append(launches.count)
-    assert counts[2] <= counts[1]

@@ -255,6 +255,9 @@ def times_each(x: Tensor, matrices: Tensor) -> Tensor:
     if x.ndim == 3 and x.shape[0] == matrices.shape[0]:
         return torch.bmm(x, matrices)
     shape = x.shape
+    if x.ndim == 4 and x.stride(1) != shape[2] * x.stride(2):
+        # Many forecasts need this copy. A single one makes it too, so that their number never changes the operations.
+        x = x.clone(memory_format=torch.contiguous_format)
     rows = x.reshape(shape[0], -1, shape[-1])
     product = torch.bmm(rows, matrices) if shape[0] == matrices.shape[0] else rows @ matrices
     return product.view(-1, *shape[1:-1], matrices.shape[-1])

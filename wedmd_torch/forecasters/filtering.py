@@ -32,7 +32,6 @@ class Chain:
 
     def last(self) -> tuple[Tensor, Tensor]:
         """The mean ``(B, O, n)`` and covariance ``(B, O or 1, n, n)`` of the last state."""
-        members, origins, _, size = self.y.shape
         if self._is_uniform:
             _, mean, covariance, _, _ = self._uniform_whole()
             return mean, covariance[:, None]
@@ -41,8 +40,8 @@ class Chain:
             odd = count % 2
             paired = self._joined(*_halves(nodes[odd:]))
             nodes = torch.cat([nodes[:1], paired]) if odd else paired
-        _, mean, covariance, _, _ = _unstacked(nodes[0])
-        return mean.reshape(members, origins, size), covariance.unflatten(0, (members, origins))
+        _, mean, covariance, _, _ = _unstacked(nodes[0].unflatten(0, self.y.shape[:2]))
+        return mean[:, :, 0], covariance
 
     def solve(self) -> Tensor:
         """The smoothed means ``(B, O, K, n)``."""

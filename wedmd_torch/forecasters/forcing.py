@@ -172,7 +172,9 @@ def _refined(samples: Tensor, factor: int) -> Tensor:
     weights = lagrange_weights(fine[::factor].expand(len(fine), -1), fine)
     if points < 4:
         return weights @ samples
-    inner = (samples.unfold(-2, 4, 1) @ weights[factor : 2 * factor].T).mT.flatten(-3, -2)
+    count = samples.shape[-2] - 3
+    stencils = torch.stack([samples[..., first : first + count, :] for first in range(4)], -1)
+    inner = (stencils @ weights[factor : 2 * factor].T).mT.flatten(-3, -2)
     return torch.cat([weights[:factor] @ samples[..., :4, :], inner, weights[2 * factor :] @ samples[..., -4:, :]], -2)
 
 

@@ -91,6 +91,6 @@ def integrate(
         h = wanted if taken is h else torch.where(good & (taken < h), h, wanted)
     times, *columns = (torch.stack(column, 1) for column in zip(*path, path[-1], strict=True))
     states, leaving, arriving, bulges = (from_columns(column).movedim(0, 2) for column in columns)
-    at = leads.expand(*x.shape[1:], -1)
-    values = hermite(times[0].movedim(0, 2), states, leaving[:, :, 1:], arriving[:, :, 1:], at, bulges[:, :, 1:])
+    times, at = times[0].movedim(0, 2).clone(memory_format=torch.contiguous_format), leads.repeat(*x.shape[1:], 1)
+    values = hermite(times, states, leaving[:, :, 1:], arriving[:, :, 1:], at, bulges[:, :, 1:])
     return torch.where(leads[:, None] <= t[0, ..., None, None], values, torch.nan)
