@@ -79,6 +79,11 @@ class PolynomialDictionary(nn.Module):
         """The index of each channel itself among the terms."""
         return [index for index, powers in enumerate(self.exponents) if sum(powers) == 1][::-1]
 
+    def places_of(self, part: "PolynomialDictionary") -> list[int]:
+        """The index here of each term of ``part``, a dictionary of the first channels; −1 for one that is missing."""
+        index = {powers: i for i, powers in enumerate(self.exponents)}
+        return [index.get(powers + (0,) * (self.state_dim - part.state_dim), -1) for powers in part.exponents]
+
     def recurrence(self, k: int) -> tuple[float, float]:
         """α_k and β_k of the family's three-term recurrence."""
         raise NotImplementedError

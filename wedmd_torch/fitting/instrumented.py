@@ -76,6 +76,7 @@ class Instrumented:
         found = with_slow_poles_anew(identify(source, windows, past, future, orders), source, windows)
         return cls(source, options, windows, found)
 
+    @torch.inference_mode()
     def forecasts(self, folds: Folds) -> Tensor:
         """``(folds, origins, leads, c)``, each from a system of these taps and order that saw only its own fold."""
         found = []

@@ -11,7 +11,7 @@ from ..forecasters.modal import Modal
 from . import verdict
 from .candidate import Candidate
 from .diagnosis.timescales import noise_variance
-from .divergence import stays_bounded, survives_starts
+from .divergence import stays_bounded
 from .keywords import Options
 from .search.averages import Averaged, with_predictors
 from .search.families.levels import Levels
@@ -85,7 +85,7 @@ class Outcome:
             linear = [each for each in models if not isinstance(each.entry, Candidate) or each.entry.lift.is_affine]
             if linear and lost_its_curvature(fit[0]):
                 models = [each for each in models if each.family != model.family or each in linear]
-            elif self._stays_bounded(fit[0]) and self._survives(fit[0], model):
+            elif self._stays_bounded(fit[0], self._reach(model)):
                 return model, winner, fit
             else:
                 # Other settings of its forecaster would not mend it.
@@ -123,19 +123,18 @@ class Outcome:
         candidate = diagnosis.on_all_samples(model.entry).at_full_rate(diagnosis.pilot.factor, self.options.hold)
         return whole_fit(candidate, self.data, diagnosis.held_out.units)
 
-    def _stays_bounded(self, fitted: Fitted) -> bool:
+    def _stays_bounded(self, fitted: Fitted, reach: float | None = None) -> bool:
         validation = self.race.judge.validation
         steps = validation.folds.horizon * self.race.diagnosis.pilot.factor
-        return stays_bounded(fitted, steps, validation.largest_change)
+        return stays_bounded(fitted, steps, validation.largest_change, reach)
 
-    def _survives(self, fitted: Fitted, model: Trial) -> bool:
+    def _reach(self, model: Trial) -> float | None:
         """A drift that a test has borne out may have orbits that truly escape, so only its own must not."""
         validation, diagnosis = self.race.judge.validation, self.race.diagnosis
         if diagnosis.options.dictionary is not None or any(model is each.borne_out for each in self.race.families):
-            return True
+            return None
         missed = math.sqrt(max(0.0, model.errors[:, 0].mean() - validation.noise) / diagnosis.channels)
-        steps = validation.folds.horizon * diagnosis.pilot.factor
-        return survives_starts(fitted, steps, validation.largest_change, 1 + min(missed, MOST_REACH))
+        return 1 + min(missed, MOST_REACH)
 
     def _naive(self, blank: str) -> Candidate:
         """The mean for white noise, the last value for a random walk."""

@@ -49,13 +49,14 @@ class Nodes:
 
     def moments(self, columns: Tensor, values: Tensor) -> Tensor:
         """The weighted sums ``(..., O, p, c)`` of ``columns`` ``(..., p, K)`` times ``values`` ``(..., O, K, c)``."""
-        return torch.einsum("...pk,...okc->...opc", columns, self.weights * values)
+        side_by_side = (self.weights * values).transpose(-3, -2).clone(memory_format=torch.contiguous_format)
+        return (columns @ side_by_side.flatten(-2)).unflatten(-1, side_by_side.shape[-2:]).transpose(-3, -2)
 
     @cached_property
     def _uneven(self) -> Tensor | None:
         """``(..., 1, ·)``: enough nodes to hold all in which the windows' weights differ. None if there are none."""
         differs = (self.weights != self.weights[..., :1, :, :]).any(-3).mT
-        count = int(differs.sum(-1).amax()) if self.weights.shape[-3] > 1 else 0
+        count = int(differs.sum(-1).amax())
         return differs.byte().topk(count, sorted=False).indices if count else None
 
 

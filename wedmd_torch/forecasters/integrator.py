@@ -19,8 +19,9 @@ SAFETY = 0.85
 class StepControl:
     """The local error allowed, the multiple of the scale that is an escape, and steps allowed per radian.
 
-    A held input may be replaced by its means over ``averaging`` radians. Once more than the share ``most_escapes`` of
-    the paths has escaped, the others are given up too. Saved models keep their forecasts under the classical ``rule``.
+    A held input may be replaced by its means over ``averaging`` radians. The batch is made of so many ``teams``, and
+    one is given up once more than the share ``most_escapes`` of its paths has escaped.
+    Saved models keep their forecasts under the classical ``rule``.
     """
 
     tolerance: float
@@ -29,6 +30,7 @@ class StepControl:
     most_steps: int = 1_000_000
     averaging: float = 0.0
     most_escapes: float = 1.0
+    teams: int = 1
     rule: Rule = CLASSICAL
 
 
@@ -42,8 +44,8 @@ def integrate(
 ) -> Tensor:
     """From states ``(B, O, n)`` at time 0 to ``(B, O, len(leads), n)``; NaN after an escape.
 
-    ``field`` takes states and inputs as columns. Where the input jumps or bends, steps are short whatever the rule,
-    and the classical one has the fewest stages.
+    ``field`` takes states and inputs as columns, and ``scale`` is ``(n,)`` or ``(B, n)``. Where the input jumps or
+    bends, steps are short whatever the rule, and the classical one has the fewest stages.
     """
     horizon, is_broken = float(leads.amax()), isinstance(forcing, Piecewise)
     rule = CLASSICAL if is_broken else control.rule
@@ -52,7 +54,7 @@ def integrate(
         math.inf if forcing is None else forcing.resolution,
     )
     shortest = min(LONGEST_ANGLE / rate, resolved)
-    largest, x, scale = rule.longest * shortest, as_columns(x), as_columns(scale[None, None])
+    largest, x, scale = rule.longest * shortest, as_columns(x), as_columns(scale.view(-1, 1, x.shape[-1]))
     t, places = torch.zeros_like(x[:1]), x.new_tensor([0, *rule.places])
     h = torch.full_like(t, min(largest, control.tolerance ** (1 / rule.order) / rate))
     slope = field(x, None if forcing is None else forcing(t[0, ..., None])[..., 0, :].permute(2, 0, 1))
@@ -67,9 +69,9 @@ def integrate(
             is_sound = (size < bound).all(0, keepdim=True) & (h > 1e-7 / rate)
             active = is_due & is_sound
             if done >= next_look:
-                furthest = torch.where(active, horizon - t, 0.0).amax()
-                left, escaped = torch.stack([furthest, (is_due & ~is_sound).double().mean()]).tolist()
-                if left == 0 or escaped > control.most_escapes:
+                escaped = (is_due & ~is_sound).view(control.teams, -1).double().mean(1, keepdim=True)
+                active = (active.view(control.teams, -1) & (escaped <= control.most_escapes)).view_as(t)
+                if (left := float(torch.where(active, horizon - t, 0.0).amax())) == 0:
                     break
                 # No member arrives before the last could at the longest steps, so there is no need to ask sooner.
                 next_look = done + min(left / largest, 8 + done / 2)

@@ -1,8 +1,9 @@
 """Fit a weak-form candidate on each fold and forecast from its origins, sharing equations and spectra."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,12 +15,11 @@ from ...estimation.factors import WeakRows, all_rows
 from ...estimation.lift import Lift
 from ...estimation.operator import Operator
 from ...estimation.regression import triangular_factor
-from ...estimation.runge_kutta import DORMAND_PRINCE
 from ...forecasters.amplitudes import Modes
 from ...forecasters.base import Forecaster, Request
 from ...forecasters.fitted import Fitted
+from ...forecasters.flow import Flow
 from ...forecasters.forcing import Forcing
-from ...forecasters.integrator import StepControl
 from ...forecasters.tracked import Tracked
 from ...forecasters.tracking import Tracker
 from ...spectra.spectrum import Spectrum
@@ -28,19 +28,17 @@ from ..candidate import Candidate
 from ..diagnosis.pilot import Units
 from ..finish import finish
 from ..sparse.drift import is_readable, orbit_drift
+from .departures import Departure, forecasts_of
 from .folds import FOLDS, Folds
 
-ROUGH_STEPS = StepControl(
-    tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1, most_escapes=0.25, rule=DORMAND_PRINCE
-)
 VALIDATION_OVERLAP = 0.6
 
 
 class Probation(NamedTuple):
-    """A costly forecast is first made to so many ``leads``, and is given up if those ``fails``."""
+    """Costly forecasts are first made to so many ``leads``, and those that ``fail`` there are given up."""
 
     leads: int
-    fails: Callable[[Tensor], bool]
+    fail: Callable[[list[Tensor]], list[bool]]
 
 
 class HeldOut:
@@ -52,6 +50,7 @@ class HeldOut:
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
         self._spectra: dict[Any, Spectrum] = {}
         self._trackers: dict[Any, Tracker | None] = {}
+        self._ready: dict[int, Tensor | None] = {}
 
     def share(self, lift: Lift, windows: Windows) -> None:
         """Assemble ``lift`` once, for every candidate that differs only by a lower order or rank."""
@@ -68,14 +67,26 @@ class HeldOut:
         return float((residual / equations.state_D[-1].square().sum(0)).nan_to_num(0.0).amax())
 
     @torch.inference_mode()
-    def forecasts(self, candidate: Candidate, probation: Probation) -> Tensor | None:
-        """``(folds, origins, leads, c)``; None if ``candidate`` cannot be tried. NaN after a failed ``probation``."""
+    def forecasts(self, candidate: Candidate, probation: Probation, coming: Sequence[Candidate] = ()) -> Tensor | None:
+        """``(folds, origins, leads, c)``; None if ``candidate`` cannot be tried. NaN after a failed ``probation``.
+
+        Flows among the candidates that are ``coming`` next are integrated along with it, and kept for their turn.
+        """
         if not self.fits(candidate.lift, candidate.windows):
             return None
         kind = candidate.settings.forecaster
         if kind.selects_modes:
             return self._modal(candidate)
-        return self._tracked(candidate, kind, probation) if issubclass(kind, Tracked) else self._one_by_one(candidate)
+        if not issubclass(kind, Tracked):
+            return self._one_by_one(candidate)
+        if id(candidate) not in self._ready:
+            party = [candidate, *filter(self._is_free_flow, coming if self._is_free_flow(candidate) else ())]
+            self._ready = dict(zip(map(id, party), self._tracked(party, probation), strict=True))
+        return self._ready.pop(id(candidate))
+
+    def _is_free_flow(self, candidate: Candidate) -> bool:
+        is_driven = self.folds.record.longest.inputs.shape[1] > 0
+        return candidate.settings.forecaster is Flow and not is_driven and self.fits(candidate.lift, candidate.windows)
 
     def _thinned(self, windows: Windows) -> Windows:
         return replace(windows, overlap=min(windows.overlap, VALIDATION_OVERLAP))
@@ -114,8 +125,7 @@ class HeldOut:
             if whole is part:
                 return equations
             if isinstance(whole, PolynomialDictionary) and isinstance(part, PolynomialDictionary):
-                index = {powers: i for i, powers in enumerate(whole.exponents)}
-                terms = [index.get(powers + (0,) * (whole.state_dim - part.state_dim), -1) for powers in part.exponents]
+                terms = whole.places_of(part)
                 if min(terms) >= 0:
                     return equations.restricted(terms, part.state_dim, lift.bilinear)
         self.share(lift, windows)
@@ -142,25 +152,31 @@ class HeldOut:
         modes = Modes.of(eigenvalues, kept, settings, folds.record.dt)
         return modes.evaluate(folds.past(modes.reach()), folds.leads.double())
 
-    def _tracked(self, candidate: Candidate, kind: type[Tracked], probation: Probation) -> Tensor | None:
-        folds, lift, dt = self.folds, candidate.lift, self.folds.record.dt
-        if (tracker := self._tracker(candidate, kind)) is None:
-            return None
-        windows, operator = tracker.windows, tracker.operator
-        most_nodes = max(
-            32, min(512, (1 << 17) // (len(folds.origins[0]) * operator.drift.shape[1] * len(tracker.scale)))
-        )
-        values, inputs = folds.bridged(min(folds.depth, tracker.reach(most_nodes) + lift.span - 1), folds.horizon)
-        _, z, w = lift.signals(values, inputs)
-        forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, windows)
-        x, start = tracker.start(z, forcing, careful=False)
-        times = folds.leads.double() * dt
+    def _tracked(self, candidates: list[Candidate], probation: Probation) -> list[Tensor | None]:
+        times = self.folds.leads.double() * self.folds.record.dt
+        departures = [self._departure(candidate) for candidate in candidates]
         # Steps are costly, and a stiff or escaping drift takes the most.
-        if not lift.is_affine and kind.uses_drift and candidate.start is None:
-            first = tracker.forecast(x, start, times[: probation.leads], forcing, ROUGH_STEPS)
-            if probation.fails(first):
-                return pad(first, (0, 0, 0, len(times) - probation.leads), value=torch.nan)
-        return tracker.forecast(x, start, times, forcing, ROUGH_STEPS)
+        doubted = [
+            departure
+            for departure, candidate in zip(departures, candidates, strict=True)
+            if departure and candidate.start is None
+            if candidate.settings.forecaster.uses_drift and not candidate.lift.is_affine
+        ]
+        firsts = forecasts_of(doubted, times[: probation.leads])
+        failed = compress(doubted, probation.fail([firsts[each] for each in doubted]) if doubted else [])
+        found = {each: pad(firsts[each], (0, 0, 0, len(times) - probation.leads), value=torch.nan) for each in failed}
+        found |= forecasts_of([each for each in departures if each and each not in found], times)
+        return [found[departure] if departure else None for departure in departures]
+
+    def _departure(self, candidate: Candidate) -> Departure | None:
+        folds, lift, dt = self.folds, candidate.lift, self.folds.record.dt
+        if (tracker := self._tracker(candidate, cast(type[Tracked], candidate.settings.forecaster))) is None:
+            return None
+        size = len(folds.origins[0]) * tracker.operator.drift.shape[1] * len(tracker.scale)
+        reach = tracker.reach(most_nodes=max(32, min(512, (1 << 17) // size)))
+        _, z, w = lift.signals(*folds.bridged(min(folds.depth, reach + lift.span - 1), folds.horizon))
+        forcing = Forcing.through(w, (1 - z.shape[2]) * dt, dt, tracker.windows)
+        return Departure(tracker, *tracker.start(z, forcing, careful=False), forcing)
 
     def _tracker(self, candidate: Candidate, kind: type[Tracked]) -> Tracker | None:
         """Its noise and pace are measured once for all settings of the forecaster. None if refinement fails."""

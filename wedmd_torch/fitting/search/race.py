@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,13 +71,18 @@ class Race:
                     return own
         return self.judge.preferred(trials)
 
-    def tried(self, entry: Entry, family: str) -> Trial | None:
-        """Forecast with ``entry`` on the folds, and record its errors. None if it cannot be tried."""
+    def tried(self, entry: Entry, family: str, coming: Sequence[Entry] = ()) -> Trial | None:
+        """Forecast with ``entry`` on the folds, and record its errors. None if it cannot be tried.
+
+        The entries that are ``coming`` next may share some of the work.
+        """
         began, diagnosis, validation = time.perf_counter(), self.diagnosis, self.judge.validation
         if isinstance(entry, Candidate):
             best = self.judge.best(self.judge.trials)
-            probation = Probation(validation.probation, lambda first: validation.is_hopeless(first, best))
-            forecasts = diagnosis.held_out.forecasts(entry, probation)
+            probation = Probation(validation.probation, lambda firsts: validation.hopeless(firsts, best))
+            forecasts = diagnosis.held_out.forecasts(
+                entry, probation, [each for each in coming if isinstance(each, Candidate)]
+            )
         else:
             forecasts = entry.forecasts(diagnosis.folds)
         if forecasts is None:
@@ -101,8 +106,9 @@ class Race:
         ]
 
     def _enter(self, family: Family, entries: Iterable[Entry | None]) -> None:
-        for entry in entries:
-            if entry is not None and (trial := self.tried(entry, family.name)):
+        given = [entry for entry in entries if entry is not None]
+        for number, entry in enumerate(given):
+            if trial := self.tried(entry, family.name, given[number + 1 :]):
                 family.trials.append(trial)
 
     def _advance(self, family: Family, running: dict[Family, Rounds]) -> None:

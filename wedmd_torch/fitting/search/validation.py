@@ -56,6 +56,7 @@ class Validation:
         self.largest_change = float(last[:, -1].max())
         self._limit = self._limit_at(100 * float(np.maximum(mean, last).max()) + 1e-300)
 
+    @torch.inference_mode()
     def errors(self, forecasts: Tensor) -> tuple[np.ndarray, Tensor]:
         """``errors`` and ``by_lead`` of a trial with these ``forecasts`` ``(folds, origins, leads, c)``."""
         squares = (forecasts - self.folds.truth).square_().nan_to_num_(torch.inf).clamp_max_(self._limit)
@@ -66,13 +67,19 @@ class Validation:
         """The most that each square counts for: its share of ``ceiling``, and nothing where no truth is known."""
         return (ceiling / self.weights.clamp_min(1e-300)).clamp_max(1e200) * self._known[..., None]
 
-    def is_hopeless(self, first: Tensor, best: Trial | None) -> bool:
-        """Whether the ``first`` steps of forecasts, up to ``probation``, are so bad that the rest need not be made."""
-        whole = pad(first, (0, 0, 0, len(self.folds.leads) - first.shape[2]))
-        error = np.median(self.errors(whole)[0][:, 1])
-        return best is not None and bool(
-            error > HOPELESS * np.median(best.errors[:, 1]) + self.noise + 0.02 * self.naive[:, 1].mean()
-        )
+    def hopeless(self, firsts: list[Tensor], best: Trial | None) -> list[bool]:
+        """Whether the first steps of each forecast, up to ``probation``, are so bad that the rest need not be made.
+
+        Each is compared with the ``best`` trial, and with those before it.
+        """
+        least, found = math.inf if best is None else float(np.median(best.errors[:, 1])), []
+        for first in firsts:
+            error = float(
+                np.median(self.errors(pad(first, (0, 0, 0, len(self.folds.leads) - first.shape[2])))[0][:, 1])
+            )
+            found.append(bool(error > HOPELESS * least + self.noise + 0.02 * self.naive[:, 1].mean()))
+            least = min(least, error)
+        return found
 
     @cached_property
     def probation(self) -> int:
