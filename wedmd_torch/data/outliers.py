@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import torch
-from scipy.special import bdtrc, chdtrc
+from scipy.special import bdtrc
 from torch import Tensor
 
 from .record import Record
+from .whiteness import is_white
 
 NEIGHBOURS = 3
 # A suspect lies this many times the range of its neighbours beyond them, and this many standard deviations.
@@ -22,7 +23,6 @@ MOST_SHARE = 0.005
 # One kick, or one stretch of lost samples, does not make a signal stepped or spiking. This many events do.
 HABIT = 3
 SIGNIFICANCE = 1e-3
-WHITENESS_LAGS = 8
 MOST_VALUES = 1 << 22
 
 
@@ -107,7 +107,7 @@ class _Evidence:
         """Whether the suspects at ``rows`` are common, are all that the channel holds, or leave a trace."""
         if len(rows) < HABIT:
             return False
-        if len(rows) > MOST_SHARE * len(self.calm) or _is_white(self.calm[:, channel]):
+        if len(rows) > MOST_SHARE * len(self.calm) or _is_featureless(self.calm[:, channel]):
             return True
         rows = rows[self._inner[rows]]
         for stirred in (self._stirred[:, channel], self._stirred.any(1)):
@@ -130,13 +130,9 @@ class _Evidence:
         return (contrasts > 9 * contrasts.mean(1, keepdim=True)).any(0)
 
 
-def _is_white(series: Tensor) -> bool:
-    """Whether ``series`` ``(T,)`` is constant, or passes the test of Box and Pierce, its extremes aside."""
+def _is_featureless(series: Tensor) -> bool:
+    """Whether ``series`` ``(T,)`` is constant or white noise, its extremes aside."""
     # Spikes that come in close pairs are not suspects, and are still here.
     extremes = int(2 * MOST_SHARE * len(series))
     series = series.clamp(*(series.kthvalue(k).values for k in (1 + extremes, len(series) - extremes)))
-    if bool(series.amax() == series.amin()):
-        return True
-    x = series - series.mean()
-    correlations = torch.stack([x[lag:] @ x[:-lag] for lag in range(1, WHITENESS_LAGS + 1)]) / (x @ x)
-    return bool(chdtrc(WHITENESS_LAGS, len(x) * float(correlations.square().sum())) > SIGNIFICANCE)
+    return bool(series.amax() == series.amin()) or is_white(series[:, None], 1)

@@ -47,9 +47,9 @@ class Roughness:
         return cls(rows.mT @ rows / (rows.shape[-2] * weight), math.comb(2 * order - 2, order - 1) / weight)
 
     @classmethod
-    def of_record(cls, record: Record, lift: Lift, samples: int = 1 << 20) -> "Roughness":
-        """Measure the states z of the last ``samples`` samples."""
-        segments = record.latest(samples, lift.span + 4 * DIFFERENCE_ORDER).segments
+    def of_record(cls, record: Record, lift: Lift) -> "Roughness":
+        """Measure the states z of the latest samples."""
+        segments = record.latest(1 << 20, lift.span + 4 * DIFFERENCE_ORDER).segments
         return cls.of([lift.of(segment).z for segment in segments if len(segment) > lift.span])
 
     @classmethod

@@ -121,7 +121,7 @@ def account(fitted: Fitted, candidate: Candidate) -> dict[str, Any]:
         "memory": settings.memory if math.isfinite(settings.memory) else None,
         "kept_modes": int(fitted.kept.sum()) if modal else None,
         "trend_degree": settings.trend or None,
-        "autoregression_share": settings.autoregression or None,
+        "autoregression_share": None,  # Programs of the first release may look it up.
         "refined": refined if candidate.refined else None,
         "dropped_directions": size - rank or None,
     }

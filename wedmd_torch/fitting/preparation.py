@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.arguments import Parsed
-from ..data.channels import MAX_PLAIN_CHANNELS, Channels
+from ..data.channels import MAX_COMPONENTS, MAX_PLAIN_CHANNELS, Channels
 from ..data.embedding import Embedding
 from ..data.record import Record
 from ..dictionaries import PolynomialDictionary
@@ -39,10 +39,8 @@ def check_sizes(record: Record, options: Options) -> None:
             f"A dictionary can be given for at most {MOST_GIVEN_CHANNELS} channels, got {channels}. Leave it out to "
             "have the channels reduced."
         )
-    if (
-        options.delays
-        and (options.delays + 1) * min(channels, 40 if options.dictionary is None else channels) > MOST_FIXED_STACKED
-    ):
+    stacked = min(channels, MAX_COMPONENTS) if options.dictionary is None else channels
+    if options.delays and span * stacked > MOST_FIXED_STACKED:
         raise ValueError(
             f"delays={options.delays} stacks more than the limit of {MOST_FIXED_STACKED} values. Use fewer, or "
             "delays='auto', which averages long windows."

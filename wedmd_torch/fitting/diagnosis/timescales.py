@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data.record import Record
+from ...data.whiteness import is_white
 from ...estimation.noise import Roughness
 
 LONGEST = 1 << 15
@@ -76,9 +77,9 @@ def structureless(record: Record) -> str | None:
         return None
     channels = series[0].shape[1]
     steady = torch.cat([x.mean(0, keepdim=True) for x in series]).std(0, correction=0) < 0.5 * series[0].std(0)
-    if bool(steady.all()) and all(_is_white(x, len(series) * channels) for x in series):
+    if bool(steady.all()) and all(is_white(x, len(series) * channels) for x in series):
         return "white noise"
-    if not all(_is_white(x.diff(dim=0), len(series) * channels) for x in series):
+    if not all(is_white(x.diff(dim=0), len(series) * channels) for x in series):
         return None
     # A walk neither drifts nor is pulled back: two statistics of Dickey and Fuller, far in their tails.
     steps = torch.cat([x.diff(dim=0) for x in series])
@@ -86,13 +87,3 @@ def structureless(record: Record) -> str | None:
     drift = steps.mean(0).abs() / steps.std(0) * len(steps) ** 0.5
     pull = -(levels * steps).sum(0) / (levels.norm(dim=0) * steps.std(0))
     return "a random walk" if bool(((drift < 3.5) & (pull < 2.6 + 1.3 * len(series) ** 0.5)).all()) else None
-
-
-def _is_white(values: Tensor, tests: int) -> bool:
-    """Bartlett's test of the cumulative periodogram, and Fisher's of its peak, each at 0.1 % over all ``tests``."""
-    power = torch.fft.rfft(values - values.mean(0), dim=0).abs().square()[1:]
-    count = len(power)
-    power = power / power.sum(0)
-    even = torch.arange(1, count + 1, device=values.device) / count
-    flat = (power.cumsum(0) - even[:, None]).abs().amax() < math.sqrt(math.log(2000 * tests) / (2 * count))
-    return bool(flat & (power.amax() * count < math.log(1000 * tests * count)))

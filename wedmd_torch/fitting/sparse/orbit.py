@@ -138,7 +138,7 @@ class Nodes:
             if settled:
                 deviance = innovations.size * math.log(np.square(innovations).mean()) + filtered.log_volume
                 price = float(costs @ found.choice.free.reshape(drift.shape).sum(1))
-                explains = _is_white(innovations) and excess < 1 + TOLERATED + 3 * math.sqrt(2 / innovations.size)
+                explains = _is_noise(innovations) and excess < 1 + TOLERATED + 3 * math.sqrt(2 / innovations.size)
                 # A linear drift gives the eigenvalues, whose errors must not vanish with a term that was dropped.
                 error = (misfit.dense() if terms.is_linear else found).error
                 return Orbit(terms, found, path, variance * noise, deviance + price, explains, error)
@@ -242,7 +242,7 @@ def _floored(noise: np.ndarray) -> np.ndarray:
     return np.asarray(noise + (1e-4 * noise.diagonal().mean() + 1e-24) * np.eye(len(noise)))
 
 
-def _is_white(innovations: np.ndarray) -> bool:
+def _is_noise(innovations: np.ndarray) -> bool:
     """An error of the model is smooth, so its share is the correlation of neighbours: of all states, and of each."""
     sizes = np.square(innovations).sum(0)
     shares = np.abs((innovations[1:] * innovations[:-1]).sum(0)) / (np.maximum(sizes, sizes.mean()) + 1e-300)
