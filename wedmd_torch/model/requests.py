@@ -235,7 +235,7 @@ def _affordable(fitted: Fitted, batch: Batch) -> list[Batch]:
     return [Batch(numbers[part], request.of(part)) for part in parts]
 
 
-def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor, stacklevel: int = 4) -> None:
+def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
     """Warn if ``values`` ``(O, Q, d)`` left the range of the data and of their samples ``start`` ``(O or 1, ·, d)``."""
     center, scale = fitted.channels.center, fitted.channels.scale
     reach = DIVERGED * scale + 3 * (start.detach() - center).abs().amax(1, keepdim=True) + 1e-6 * center.abs()
@@ -251,5 +251,5 @@ def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor, stackleve
             f"The forecast diverges: it goes far outside the range of the data{ending}. Use a shorter horizon, or "
             "a start closer to the data.",
             FitWarning,
-            stacklevel=stacklevel,
+            stacklevel=4,
         )
