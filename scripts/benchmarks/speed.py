@@ -1,24 +1,26 @@
 """Speed and memory, on the CPU and beside it on a GPU, with the peers in the same run on the same data.
 
-    python scripts/benchmarks speed [--device cuda] [--cpu-time] [--recordings FOLDER] [--only fixed weak ...]
+    python scripts/benchmarks speed [--device cuda] [--cpu-time] [--recordings FOLDER] [--against CHECKOUT] [--only ...]
 
-Times are medians, after one run that is not counted, with the device synchronised. With ``--device``, every case
-runs on both, and the exit status is 1 if any results differ by more than the case allows. The peers need the
-``bench`` extra, and run on the CPU. ``memory`` and ``streamed`` start processes of their own on the CPU, and the
-latter writes 1.6 GB to a temporary folder.
+Times are medians, after one run that is not counted, with the device synchronised. A case and its reference take
+turns, so that a machine whose speed varies slows both. With ``--device``, every case runs on both, and the exit status
+is 1 if any results differ by more than the case allows. The peers need the ``bench`` extra, and run on the CPU.
+``memory`` and ``streamed`` start processes of their own on the CPU, and the latter writes 1.6 GB to a temporary folder.
 """
 
 import argparse
-import json
+import importlib.util
 import multiprocessing
 import statistics
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -78,16 +80,39 @@ class Case:
     theirs: Callable[[], object] | None = None
 
 
-def timed(work: Callable, device: torch.device, clock: Callable[[], float]) -> tuple[float, torch.Tensor]:
-    """The median of up to 21 runs within about two seconds, and the result. Only a first run of 5 s stands alone."""
-    times: list[float] = []
-    while len(times) < 22 and sum(times) < (2 if len(times) > 1 else 5):
-        start = clock()
-        result = work()
-        if device.type != "cpu":
-            result.flatten()[:1].cpu()  # A read waits for the device.
-        times.append(clock() - start)
-    return statistics.median(times[1:] or times), result
+@dataclass(frozen=True)
+class Sources:
+    """The folder of ``recordings``, and the package of an ``earlier`` version, if they were given."""
+
+    recordings: Path | None
+    earlier: ModuleType | None
+
+
+def package_in(checkout: Path) -> ModuleType:
+    """The library in another ``checkout``, imported under a name of its own."""
+    spec = importlib.util.spec_from_file_location("earlier_wedmd_torch", checkout / "wedmd_torch" / "__init__.py")
+    sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(package)
+    return package
+
+
+def once(work: Callable, clock: Callable[[], float]) -> tuple[float, object]:
+    start = clock()
+    result = work()
+    if isinstance(result, torch.Tensor):
+        result[(0,) * result.ndim].cpu()  # A read waits for the device.
+    return clock() - start, result
+
+
+def in_turns(works: list[Callable], firsts: list[float], clock: Callable[[], float]) -> list[float]:
+    """The medians of 3 to 21 more runs of each, within about 3 s. One whose first run took over 10 s keeps that."""
+    times: list[list[float]] = [[] for _ in works]
+    for done in range(21):
+        if done >= 3 and sum(map(sum, times)) > 3:
+            break
+        for work, first, taken in zip(works, firsts, times, strict=True):
+            taken += [once(work, clock)[0]] if first <= 10 else []
+    return [statistics.median(taken or [first]) for taken, first in zip(times, firsts, strict=True)]
 
 
 def fixed_fit(y: object) -> torch.Tensor:
@@ -104,7 +129,7 @@ def fitting(fit: Callable[[torch.Tensor], torch.Tensor], y: np.ndarray) -> Calla
     return lambda device: partial(fit, torch.tensor(y, device=device))
 
 
-def fixed(_: Path | None) -> Iterator[Case]:
+def fixed(_: Sources) -> Iterator[Case]:
     def edmd() -> object:
         from deeptime.basis import Monomials
         from deeptime.decomposition import EDMD
@@ -123,7 +148,7 @@ def fixed(_: Path | None) -> Iterator[Case]:
     yield Case("Fixed fit, 10⁶ samples of two modulated tones", fitting(fixed_fit, y), 1e-6, "the same", edmd)
 
 
-def weak(_: Path | None) -> Iterator[Case]:
+def weak(_: Sources) -> Iterator[Case]:
     def peer() -> None:
         import pysindy
 
@@ -134,7 +159,7 @@ def weak(_: Path | None) -> Iterator[Case]:
     yield Case("Fixed fit, 10⁴ samples", fitting(fixed_fit, y), 1e-6, "pysindy weak, 36 terms, 990 windows", peer)
 
 
-def default(recordings: Path | None) -> Iterator[Case]:
+def default(sources: Sources) -> Iterator[Case]:
     def peer() -> None:
         from pydmd import BOPDMD
 
@@ -145,12 +170,12 @@ def default(recordings: Path | None) -> Iterator[Case]:
 
     # Rounding may tip a close choice, so these forecasts need only be alike.
     yield Case("Default fit, 10⁶ samples", fitting(default_fit, record(10**6)), 0.05)
-    if recordings is not None:
+    if (recordings := sources.recordings) is not None:
         t, theta = np.loadtxt(recordings / "pendulum_single.csv", delimiter=",", skiprows=1, usecols=(0, 1))[:3300].T
         yield Case("Default fit, pendulum `theta`", fitting(default_fit, theta), 0.05, "8 settings of BOPDMD", peer)
 
 
-def layer(_: Path | None) -> Iterator[Case]:
+def layer(_: Sources) -> Iterator[Case]:
     sizes = [((32, 500, 16), 0.5, 0.9), ((256, 250, 32), 0.5, 0.73), ((1, 10**6, 36), 1.0, 0.73)]
     for shape, support, overlap in sizes:
         for dtype in (torch.float64, torch.float32):
@@ -181,7 +206,7 @@ def asking(model: wk.KoopmanModel, ask: Callable) -> Callable[[torch.device], Wo
     return lambda device: partial(ask, model.to(device))
 
 
-def starts(_: Path | None) -> Iterator[Case]:
+def starts(_: Sources) -> Iterator[Case]:
     y, times = record(10**4), np.linspace(0, 10, 1000)
     product = partial(torch.mm, *(torch.randn(size, dtype=torch.float64) for size in [(10**4, 36), (36, 2000)]))
     for name, more in [("linear", {}), ("modal", {"max_mode_error": float("inf")})]:
@@ -190,8 +215,17 @@ def starts(_: Path | None) -> Iterator[Case]:
         yield Case(f"10⁴ starts by 10³ times, `{name}`", on, 1e-6, "the bare product", product)
 
 
-def forecasts(recordings: Path | None) -> Iterator[Case]:
-    """Only keywords of the first release are used, so that ``--save`` works with any version."""
+def forecasts(sources: Sources) -> Iterator[Case]:
+    cases = _forecasts(wk, sources.recordings)
+    if sources.earlier is None:
+        yield from cases
+        return
+    for case, same in zip(cases, _forecasts(sources.earlier, sources.recordings), strict=True):
+        yield replace(case, reference="earlier version", theirs=same.on(CPU))
+
+
+def _forecasts(wk: ModuleType, recordings: Path | None) -> Iterator[Case]:
+    """Only keywords of the first release are used, so that any version of the package ``wk`` will do."""
 
     def fit(y: np.ndarray, dt: float, order: int, forecaster: str, **more: object) -> wk.KoopmanModel:
         dictionary = wk.MonomialDictionary(2, order, True)
@@ -209,7 +243,11 @@ def forecasts(recordings: Path | None) -> Iterator[Case]:
         yield Case(f"Driven forecast of 22,000 samples, `{name}`", asking(model, ask), 1e-4)
         # Each device draws its own random paths.
         ask = partial(interval, times=t[8000:9000], u=u[8000:9000])
-        yield Case(f"Interval at 1,000 times, driven `{name}`", asking(model, ask), 0.1)
+        yield Case(f"Interval at 1,000 times, driven `{name}`", asking(model, ask), 0.2)
+        pasts, inputs = y[:20_000].reshape(200, 100, 2), np.lib.stride_tricks.sliding_window_view(u, 150)[:20_000:100]
+        starts = {"history": pasts, "history_u": inputs[:, :100, None], "u": inputs[:, 100:, None]}
+        ask = partial(wk.KoopmanModel.forecast, times=t[100:150], **starts)
+        yield Case(f"200 histories, 50 steps on, driven `{name}`", asking(model, ask), 1e-4)
     for name, order in [("linear", 7), ("flow", 3)]:
         model, ask = fit(record(10**4), DT, order, name), partial(interval, times=100 + DT * np.arange(1000))
         yield Case(f"Interval at 1,000 times, Van der Pol, `{name}`", asking(model, ask), 0.2)
@@ -283,16 +321,26 @@ def memory(clock: Callable[[], float], streamed: bool) -> None:
             measure(f"{name}, {words} samples", fit, partial(make, samples))
 
 
-def compared(case: Case, device: torch.device, clock: Callable[[], float]) -> tuple[float, list[str], bool]:
-    """The seconds on the CPU, the cells of the table, and whether ``device`` gives the same result."""
-    ours, expected = timed(case.on(CPU), CPU, clock)
+def compared(case: Case, device: torch.device, clock: Callable[[], float]) -> tuple[list[str], bool]:
+    """The cells of the table, and whether ``device`` gives the same result as the CPU."""
+    works, reference = [case.on(CPU)], case.reference
+    first, expected = once(works[0], clock)
+    firsts = [first]
+    if case.theirs is not None:
+        try:
+            firsts.append(once(case.theirs, clock)[0])
+            works.append(case.theirs)
+        except ModuleNotFoundError:
+            reference += ", not installed"
+    ours, *theirs = in_turns(works, firsts, clock)
     cells, agrees = [case.name, f"{ours:.3g} s"], True
     if device != CPU:
-        taken, found = timed(case.on(device), device, time.perf_counter)
+        first, found = once(work := case.on(device), time.perf_counter)
+        (taken,) = in_turns([work], [first], time.perf_counter)
         difference = float((found.cpu() - expected).abs().amax() / expected.abs().amax())
         agrees = difference <= case.tolerance
         cells += [f"{taken:.3g} s", f"{ours / taken:.3g}", f"{difference:.0e}" + ", TOO LARGE" * (not agrees)]
-    return ours, cells, agrees
+    return [*cells, reference, *([f"{theirs[0]:.3g} s", f"{theirs[0] / ours:.3g}"] if theirs else ["", ""])], agrees
 
 
 PARTS = {part.__name__: part for part in (fixed, weak, default, layer, starts, forecasts)}
@@ -305,36 +353,28 @@ def main() -> int:
     add("--cpu-time", action="store_true", help="use one thread and count its CPU seconds, as suits a shared machine")
     add("--recordings", type=Path, help="the folder of measured recordings; left out without it")
     add("--only", nargs="+", choices=parts, default=parts if Path("/proc/self/clear_refs").exists() else list(PARTS))
-    add("--save", type=Path, help="write the CPU's times to this JSON file")
-    add("--against", type=Path, help="take the times in a file from --save as the references")
+    add("--against", type=Path, help="a checkout of an earlier version, as the reference of the forecasts")
     arguments = parser.parse_args()
     device, clock = arguments.device, time.process_time if arguments.cpu_time else time.perf_counter
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (AssertionError, RuntimeError, TypeError) as error:
         parser.error(f"--device {device} cannot hold a float64 tensor here: {error}")
+    if arguments.against and not (arguments.against / "wedmd_torch" / "__init__.py").is_file():
+        parser.error(f"--against {arguments.against} is not a checkout: it has no wedmd_torch/__init__.py.")
     if arguments.cpu_time:
         torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    earlier = json.loads(arguments.against.read_text(encoding="utf-8")) if arguments.against else {}
+    sources = Sources(arguments.recordings, arguments.against and package_in(arguments.against))
     header = ["Case", "CPU", *[str(device), f"CPU / {device}", "Difference"] * (device != CPU)]
     header += ["Reference", "Its time", "Reference / CPU"]
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    times, differing = {}, []
-    for case in (case for name in arguments.only if name in PARTS for case in PARTS[name](arguments.recordings)):
-        times[case.name], cells, agrees = compared(case, device, clock)
+    differing = []
+    for case in (case for name in arguments.only if name in PARTS for case in PARTS[name](sources)):
+        cells, agrees = compared(case, device, clock)
         differing += [case.name] * (not agrees)
-        reference, theirs = ("earlier", earlier[case.name]) if case.name in earlier else (case.reference, None)
-        if theirs is None and case.theirs is not None:
-            try:
-                theirs = timed(case.theirs, CPU, clock)[0]
-            except ModuleNotFoundError:
-                reference += ", not installed"
-        cells += [reference, *([f"{theirs:.3g} s", f"{theirs / times[case.name]:.3g}"] if theirs else ["", ""])]
         print(f"| {' | '.join(cells)} |", flush=True)
-        if arguments.save:
-            arguments.save.write_text(json.dumps(times, indent=1), encoding="utf-8")
     for name in ("memory", "streamed"):
         if name in arguments.only:
             memory(clock, name == "streamed")

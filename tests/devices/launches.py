@@ -3,7 +3,6 @@
 import json
 import sys
 import warnings
-from collections import Counter
 from functools import partial
 
 import numpy as np
@@ -12,24 +11,11 @@ import torch
 from tests.devices import standin
 from tests.forecasters.test_batches import DT, FITS, model_of, question
 
-READS = {"_local_scalar_dense", "nonzero", "equal", "_unique2", "_linalg_check_errors"}
-
 
 def cost(call):
-    """Operations other than views, and those among them that wait for the device."""
-    names, run = Counter(), standin._run
-
-    def counted(op, *args, **kwargs):
-        name = op._schema.name.removeprefix("aten::")
-        names[name] += not (op.is_view or name == "_unsafe_view")
-        return run(op, *args, **kwargs)
-
-    standin._run = counted
-    try:
+    with standin.counting() as counts:
         call()
-    finally:
-        standin._run = run
-    return names.total(), sum(names[name] for name in READS)
+    return counts["launches"], counts["reads"]
 
 
 def calls(name, model, count, device):

@@ -1,9 +1,8 @@
 """Polynomial dictionaries: products of one-dimensional monomial, Legendre or Hermite polynomials."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import product
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -21,12 +20,19 @@ class _Exponents(tuple[tuple[int, ...], ...]):
         return self
 
 
-def _total_degree(channels: int, order: int) -> Iterator[tuple[int, ...]]:
-    """Exponents that sum to at most ``order``, in the order of the tensor product."""
+@lru_cache(maxsize=64)
+def _terms(channels: int, order: int, total_degree: bool) -> tuple[_Exponents, Tensor]:
+    """The exponents, in the order of the tensor product, and the few non-trivial factors ``(·, N)`` of each term.
+
+    A factor is a row of the table of all P_k(x_i), whose row 0 holds 1.
+    """
     rows: list[tuple[int, ...]] = [()]
     for _ in range(channels):
-        rows = [(*row, power) for row in rows for power in range(order - sum(row) + 1)]
-    return iter(rows)
+        rows = [(*row, power) for row in rows for power in range(order - sum(row) * total_degree + 1)]
+    most = min(channels, order) if total_degree else channels
+    factors = [[k * channels + i for i, k in enumerate(row) if k] for row in rows]
+    index = torch.tensor([row + [0] * (most - len(row)) for row in factors], device="cpu")
+    return _Exponents(rows), index.T.contiguous()
 
 
 class PolynomialDictionary(nn.Module):
@@ -54,14 +60,9 @@ class PolynomialDictionary(nn.Module):
                 f"{d} channels at order {order} make more terms than the limit of {MAX_TERMS}. "
                 f"Use {ways} or fewer channels, or leave the dictionary out to have the channels reduced."
             )
-        terms = _total_degree(d, order) if total_degree else product(range(order + 1), repeat=d)
-        self.exponents = _Exponents(terms)
-        # Each term as its few non-trivial factors: rows of the table of all P_k(x_i). Row 0 holds 1.
-        most = min(d, order) if total_degree else d
-        factors = [[k * d + i for i, k in enumerate(row) if k] for row in self.exponents]
-        index = torch.tensor([row + [0] * (most - len(row)) for row in factors], device="cpu")
+        self.exponents, factors = _terms(d, order, self.total_degree)
         self._factors: Tensor
-        self.register_buffer("_factors", index.T.contiguous(), persistent=False)
+        self.register_buffer("_factors", factors.clone(), persistent=False)
 
     @property
     def size(self) -> int:

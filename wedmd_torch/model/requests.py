@@ -227,7 +227,8 @@ def _affordable(fitted: Fitted, batch: Batch) -> list[Batch]:
     (numbers, request), (terms, states) = batch, fitted.operator.drift.shape
     # Unless the dynamics are linear, each sample has a Jacobian of its own.
     jacobian = terms if fitted.lift.bilinear else states + 1 if fitted.settings.forecaster.uses_drift else 1
-    each = (sum(map(len, request.segments)) + len(request.positions)) * terms * jacobian
+    samples = max(sum(map(len, request.segments)), fitted.lift.span, *(each.span for each in fitted.predictors))
+    each = (samples + len(request.positions)) * terms * jacobian
     size = max(1, BATCH_VALUES.get(request.positions.device.type, ACCELERATOR_BATCH_VALUES) // each)
     if len(numbers) <= size:
         return [batch]
