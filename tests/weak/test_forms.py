@@ -1,5 +1,7 @@
 """The discrete form and held inputs, in the layer."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -135,3 +137,15 @@ def test_the_integrals_and_their_gradients_do_not_depend_on_the_matmul_precision
 def test_bad_input_names_the_way_out(keywords, call, message):
     with pytest.raises(ValueError, match=message):
         wk.WeakKoopmanLayer(QUADRATIC, 1.0, **keywords)(Y, **call)
+
+
+@pytest.mark.parametrize("hold", ["zero", "linear"])
+@pytest.mark.parametrize("overlap", [0.15, 0.6, 0.9])
+def test_the_integrals_of_an_input_are_the_plain_sums_at_every_width(hold, overlap):
+    u = torch.randn(120, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    for half_width, instrument in product(range(2, 24), range(4)):
+        windows = Windows(0.1, half_width, overlap, instrument=instrument, hold=hold)
+        ends = u[:-1], u[:-1] if hold == "zero" else u[1:]
+        steps = [end.unfold(0, windows.width - 1, windows.stride) for end in ends]
+        expected = sum(side @ kernel for side, kernel in zip(steps, windows.step_kernels(), strict=True))
+        torch.testing.assert_close(windows.integrate_forced(lambda a, b: u[b], len(u)), expected)

@@ -239,7 +239,7 @@ class Windows:
         signal = signal.to(product_dtype(dtype, signal.device))
         build = _toeplitz if torch.compiler.is_compiling() else _cached_toeplitz
         toeplitz = build(self, by_step, signal.dtype, signal.device)
-        span = (self.per_tile - 1) * self.stride + self.width - by_step
+        span = (len(toeplitz) - 1) * self.stride + self.width - by_step
         if signal.is_meta:
             return correlate(signal, toeplitz, span, count).to(dtype)
         with torch.autocast(signal.device.type, enabled=False):
