@@ -4,9 +4,9 @@ States are ``(B, O, K, n)``: B fields (folds or replicates), O forecasts of each
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -99,7 +99,29 @@ class Dynamics:
             return partial(self.stepped, self.on_columns(x, forcing), x.new_full((), h))
         weights = pad(self.step_matrix(h), (1, 0, 1, 0)).mT.contiguous()
         weights[:, 0, 0].fill_(1)
-        return lambda x, *w: torch.bmm(weights, (torch.cat([x, *w]) if w else x).transpose(0, 1)).transpose(0, 1)
+        return partial(_weighted, weights)
+
+    def moves(
+        self, starts: list[float], lengths: list[float], x: Tensor, forcing: Forcing | None
+    ) -> Iterator[Callable[[Tensor], Tensor]]:
+        """The steps of these ``lengths`` from the times ``starts``, for columns of states like ``x`` ``(B, ·, n)``."""
+        (members, paths, size), h = x.shape, x.new_tensor([lengths])
+        drives = [w.reshape(len(starts), -1) for w in self.drives(forcing, x.new_tensor([starts]), h)]
+        if drives and self.terms is None and self.bilinear and size < paths:
+            # A step is a matrix, which unit states give for less than the paths would, and for many steps at once.
+            field, units = self.on_columns(x, forcing), torch.diag(x.new_ones(1 + size))[:, None]
+            together = max(1, (1 << 18) // (members * (1 + size) * self.coefficients.shape[1]))
+            for part in zip(*(w.split(together) for w in (h.T, *drives)), strict=True):
+                shape = members, len(part[0]), 1 + size
+                length, *inputs = (drive_columns(w[None, :, None], shape) for w in part)
+                moved = self.stepped(field, length, units.repeat(1, *shape[:2]), *inputs).unflatten(2, shape[1:])
+                yield from (partial(_weighted, weights) for weights in moved.permute(2, 1, 0, 3).contiguous())
+            return
+        # Even leads have few lengths of step, up to rounding.
+        stepper = lru_cache(maxsize=8)(partial(self.stepper, x=x, forcing=forcing))
+        columns = (w[..., None, None].expand(-1, -1, members, paths) for w in drives)
+        for duration, *row in zip(lengths, *columns, strict=True):
+            yield partial(_driven, stepper(float(f"{duration:.11e}")), row)
 
     def linearised_step(
         self, x: Tensor, times: Tensor, duration: float, rate: float, forcing: Forcing | None, scale: Tensor
@@ -232,6 +254,14 @@ class Dynamics:
         self, x: Tensor, leads: Tensor, forcing: Forcing | None, rate: float, scale: Tensor, control: StepControl
     ) -> Tensor:
         return integrate(self.on_columns(x, forcing), x, leads, forcing, rate, scale, control)
+
+
+def _weighted(weights: Tensor, x: Tensor, *drives: Tensor) -> Tensor:
+    return torch.bmm(weights, (torch.cat([x, *drives]) if drives else x).transpose(0, 1)).transpose(0, 1)
+
+
+def _driven(move: Callable[..., Tensor], drives: list[Tensor], x: Tensor) -> Tensor:
+    return move(x, *drives)
 
 
 def _timed(field: Slope, x: Tensor, h: Tensor, *drives: Tensor) -> Tensor:

@@ -7,8 +7,7 @@ Each is drawn with a replicate of the fit (parameter noise), a state from the fi
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache, partial
-from itertools import pairwise, repeat
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -122,18 +121,14 @@ def _walk(
     channels: int,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Paths from ``x`` ``(B, each, n)``, some L leads at a time: ``(B, L each, n)``, and white ``(L, d, B, each)``."""
-    sde, dynamics, discrete, size = engine.is_polynomial_sde, tracker.dynamics, tracker.windows.is_discrete, x.shape[-1]
+    sde, discrete, size = engine.is_polynomial_sde, tracker.windows.is_discrete, x.shape[-1]
     constant = covariance_root(tracker.noise.process)[0] * tracker.settings.process_noise
     root = None if sde and engine.diffusion.degree else pad(constant, (0, 0, 1, 0))
     walls = [as_columns(wall[None, None]) for wall in _walls(engine, x)] if sde else None
     legs = _legs(tracker, now, leads, forcing, (KICK_ANGLE if sde else STEP_ANGLE) if bool(constant.any()) else None)
     starts = [leg.start + done * leg.h for leg in legs for done in range(leg.kicks * leg.steps)]
     lengths = [leg.h for leg in legs for _ in range(leg.kicks * leg.steps)]
-    drives = dynamics.drives(forcing, x.new_tensor([starts]), x.new_tensor([lengths])) if starts else ()
-    columns = (w.reshape(len(starts), -1, 1, 1).expand(-1, -1, *x.shape[:2]) for w in drives)
-    rows = zip(*columns, strict=True) if drives else repeat(())
-    # Even leads have few lengths of step, up to rounding.
-    stepper = lru_cache(maxsize=8)(partial(dynamics.stepper, x=x, forcing=forcing))
+    moves = tracker.dynamics.moves(starts, lengths, x, forcing)
 
     def kicked(x: Tensor, shock: Tensor, duration: float) -> Tensor:
         if root is None:
@@ -151,9 +146,9 @@ def _walk(
         for leg in part:
             duration = leg.steps * leg.h / sides
             for _ in range(leg.kicks):
-                move, x = stepper(float(f"{leg.h:.11e}")), x if discrete else kicked(x, next(shocks), duration)
+                x = x if discrete else kicked(x, next(shocks), duration)
                 for _ in range(leg.steps):
-                    x = move(x, *next(rows))
+                    x = next(moves)(x)
                 x = kicked(x, next(shocks), duration)
                 x = x if walls is None else x.clamp(*walls)
             states.append(x)
