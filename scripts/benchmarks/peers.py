@@ -21,6 +21,7 @@ from .comparison.cache import Cache, version
 from .comparison.catalogue import GROUPS, catalogue, chosen
 from .comparison.methods import Result
 from .comparison.problem import Absent, Task
+from .comparison.release import Release
 
 PEERS = ["PyDMD BOPDMD", "deeptime EDMD", "pysindy weak", "kooplearn autoencoder"]
 
@@ -43,6 +44,7 @@ def parser() -> argparse.ArgumentParser:
     add("--wide", action="store_true", help="a column for every baseline and peer")
     add("--save", type=Path, help="write all results to this JSON file")
     add("--against", type=Path, help="compare our errors with those in a file from --save")
+    add("--release", type=Path, help="time the fits in turns with those of the version that is unpacked in this folder")
     return parser
 
 
@@ -54,7 +56,9 @@ def median(results: list[Result]) -> Result:
     return Result(error, words, fit, forecast)
 
 
-def run(task: Task, ours: methods.Ours, cache: Cache, arguments: argparse.Namespace) -> report.Row:
+def run(
+    task: Task, ours: methods.Ours, cache: Cache, arguments: argparse.Namespace, release: Release | None
+) -> report.Row:
     if task.seeded:
         code = version("flows"), version("plants"), version("problem")
         problems = [cache.get((task.name, seed, code), partial(task.build, seed)) for seed in range(arguments.seeds)]
@@ -71,6 +75,8 @@ def run(task: Task, ours: methods.Ours, cache: Cache, arguments: argparse.Namesp
         return found
 
     own = None if arguments.others_only else median([ours(problem) for problem in problems])
+    if own and release:
+        release.time(task.name, problems[0], own.fit_seconds)
     baselines = others(methods.baseline, list(FAMILIES), "baselines")
     return report.Row(task, own, baselines, others(methods.peer, arguments.peers, "peers"))
 
@@ -99,6 +105,7 @@ def main() -> None:
         dozen, skipped = [], [f"the group dysts ({reason})"] * ("dysts" in arguments.only)
     try:
         tasks = chosen(catalogue(arguments.recordings, dozen), arguments.only)
+        release = Release(arguments.release) if arguments.release else None
     except ValueError as error:
         flags.error(str(error))
     if arguments.list:
@@ -110,7 +117,7 @@ def main() -> None:
     print(report.line(header) + "\n" + "|---" * len(header) + "|")
     for task in tasks:
         try:
-            row = run(task, ours, cache, arguments)
+            row = run(task, ours, cache, arguments, release)
         except Absent as reason:
             skipped.append(f"{task.name} ({reason})")
             continue
@@ -121,4 +128,6 @@ def main() -> None:
         print(report.line([report.cells(row).get(column, "") for column in header]), flush=True)
         if arguments.save:
             arguments.save.write_text(json.dumps({row.task.name: saved(row) for row in rows}, indent=1), "utf-8")
+    if release and release.seconds:
+        print(f"\n{release.verdict()}")
     print("\n".join(["", *report.tally(rows), *(["", f"Skipped: {'; '.join(skipped)}."] if skipped else [])]))
