@@ -58,7 +58,9 @@ def test_two_graphs_serve_every_step_and_give_the_uncompiled_gradients(case):
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_run_under_inductor_leaves_the_files_of_an_uncompiled_one(devices, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    words, found = ["train", *TINY, "trainer.precision=64", "dictionary.hidden=[8]"], []
+    # Few observables keep G well conditioned. Otherwise the solve magnifies the rounding of any other order of sums.
+    small = ["dictionary.hidden=[8]", "dictionary.latent_dim=2", "dictionary.include_state=false"]
+    words, found = ["train", *TINY, "trainer.precision=64", *small], []
     for name, more in {"plain": [], "compiled": ["trainer.compile=true", f"trainer.devices={devices}"]}.items():
         assert main([*words, *more, f"output_dir={tmp_path / name}"]) == 0
         saved = torch.load(tmp_path / name / "checkpoints" / "last.ckpt", weights_only=True)

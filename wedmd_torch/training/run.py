@@ -159,7 +159,7 @@ def _hide_advice() -> None:
     """Hide Lightning's notices and tips, none of which applies to data held in memory."""
     for name in _LIGHTNING_LOGS:
         logging.getLogger(name).setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|tensorboardX|srun)")
+    warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|tensorboardX|srun|_prims_common)")
 
 
 @contextmanager
