@@ -8,12 +8,13 @@ simulation:
   dt: 0.04
 data:
   per_channel: false
-  batch_size: 8
 dictionary:
   latent_dim: 16
 weak:
   support: 0.8
+loss:
+  reconstruction: 0.1  # at 1, the spare latents learn the noise
 optimizer:
-  learning_rate: 0.02
+  learning_rate: 0.03
 trainer:
-  max_epochs: 7
+  max_epochs: 4

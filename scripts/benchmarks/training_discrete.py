@@ -79,7 +79,7 @@ def test_error(noise, seed, lag, spacing, epochs):
     """Train with the weak loss (``lag`` None) or the discrete one, and score every ``spacing`` samples."""
     words = ["experiment=pendulum_sensors", f"simulation.measurement_noise={noise}", f"seed={seed}"]
     settings = compose(
-        "train", [*words, "optimizer.method=adamw", "optimizer.learning_rate=0.01", "data.batch_size=32"]
+        "train", [*words, "optimizer.method=adamw", "optimizer.learning_rate=0.01", "loss.reconstruction=1.0"]
     )
     settings["trainer"] |= {"max_epochs": epochs, "accelerator": "cpu"}
     source = load_source(settings)

@@ -143,7 +143,18 @@ def test_a_released_run_of_an_experiment_that_was_tuned_since_resumes_as_it_bega
     small = ["simulation.starts=4", "simulation.duration=2", "data.steps_per_epoch=1", "trainer.max_epochs=1"]
     words = ["train", *TINY[1:], f"experiment={experiment}", *small, "output_dir=run"]
     rate = {"van_der_pol": 0.015, "pendulum_sensors": 0.01}[experiment]
-    assert main([*words, "optimizer=adamw", f"optimizer.learning_rate={rate}", "data.batch_size=32"]) == 0
+    assert (
+        main(
+            [
+                *words,
+                "optimizer=adamw",
+                f"optimizer.learning_rate={rate}",
+                "data.batch_size=32",
+                "loss.reconstruction=1.0",
+            ]
+        )
+        == 0
+    )
     saved = OmegaConf.load(path := tmp_path / "run" / "config.yaml")
     del saved.dynamics, saved.optimizer.method
     OmegaConf.save(saved, path)

@@ -22,10 +22,19 @@ _FREE = (
 )
 _FIXED = ("trainer.precision",)
 # What the first release had in the experiments that have been tuned since.
-_ADAMW = {"optimizer.method": "adamw", "data.batch_size": 32}
 _RETUNED = {
-    "van_der_pol": _ADAMW | {"optimizer.learning_rate": 0.015, "trainer.max_epochs": 20},
-    "pendulum_sensors": _ADAMW | {"optimizer.learning_rate": 0.01, "trainer.max_epochs": 15},
+    "van_der_pol": {
+        "optimizer.method": "adamw",
+        "optimizer.learning_rate": 0.015,
+        "data.batch_size": 32,
+        "trainer.max_epochs": 20,
+    },
+    "pendulum_sensors": {
+        "optimizer.method": "adamw",
+        "optimizer.learning_rate": 0.01,
+        "loss.reconstruction": 1.0,
+        "trainer.max_epochs": 15,
+    },
 }
 
 
