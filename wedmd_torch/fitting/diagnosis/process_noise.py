@@ -146,12 +146,15 @@ def _process_level(lift: Lift, windows: Windows, record: Record) -> tuple[Tensor
         return level, torch.zeros_like(level, dtype=torch.bool)
     lagged = torch.stack([(residual[lag:] * residual[:-lag]).mean(0) for lag in lags])
     smooth = (2 * (lagged.square().mean(0) - 1.5 * variance.square() / independent)).clamp_min(0).sqrt()
-    # An error made of many tones has small correlations at each lag, but all lags together predict it.
-    smooth = torch.maximum(smooth, variance * _predictable_share(residual, apart, independent))
     # Process noise is rough at every scale, so it must show in the high differences too.
     rough = roughness.leak * windows.dt * level < 4 * roughness.covariance.diagonal()
     share = max(0.55 if record.interpolated else 0.25, min(0.5, 4 * math.sqrt(2 / independent)))
-    return level, (driven * level - 2 * smooth > share * variance) & rough & (variance > 1e-14) & (independent > 20)
+    spare = driven * level - share * variance
+    clear = (spare > 2 * smooth) & rough & (variance > 1e-14) & (independent > 20)
+    if bool(clear.any()):
+        # An error made of many tones has small correlations at each lag, but all lags together predict it.
+        clear = clear & (spare > 2 * variance * _predictable_share(residual, apart, independent))
+    return level, clear
 
 
 def _predictable_share(residual: Tensor, apart: int, independent: float) -> Tensor:
