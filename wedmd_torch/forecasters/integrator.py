@@ -79,7 +79,8 @@ def integrate(
         taken = h
         if forcing is not None:
             taken = forcing.allowed(t, h)
-            start, *drives = forcing.within(t[0, ..., None], taken[0, ..., None], places).permute(2, 3, 0, 1)
+            within = forcing.within(t[0, ..., None], taken[0, ..., None], places)
+            start, *drives = within.permute(2, 3, 0, 1).clone(memory_format=torch.contiguous_format)
             slope = field(x, start) if is_broken else slope
         step = rule.step(field, x, slope, taken, drives)
         error = (step.error.detach() / allowed).abs_().amax(0, keepdim=True).nan_to_num_(1e4)

@@ -4,6 +4,7 @@ Between two samples a linear system follows the logarithm of its step, which is 
 interpolated, since a map says nothing about those times.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -112,7 +113,10 @@ class Steps(Dynamics):
                 return found[:, :, steps]
         wanted, field, x = steps.unique(), self.on_columns(x, forcing), as_columns(x)
         kept, states = set(wanted.tolist()), []
-        drives = [None] * (count + 1) if w is None else batched(w).expand(*x.shape[1:], -1, -1).permute(2, 3, 0, 1)
+        drives: Iterable[Tensor | None] = [None] * (count + 1)
+        if w is not None:
+            columns = batched(w).permute(2, 3, 0, 1).clone(memory_format=torch.contiguous_format)
+            drives = columns.expand(-1, -1, *x.shape[1:])
         for done, now in enumerate(drives):
             if done in kept:
                 states.append(x)
