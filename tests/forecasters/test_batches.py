@@ -16,6 +16,7 @@ Y = noisy(orbit(duffing, [1.5, 0], 48, DT)[1], 0.01)
 U = np.repeat(random_input(OSCILLATOR, 60), 4, 0)
 DRIVEN = noisy(response(OSCILLATOR, U, DT), 0.01)
 FIXED = {"dictionary": wk.MonomialDictionary(2, 2, True), "support": 2.4, "estimator": "least_squares"}
+ARX = FIXED | {"dictionary": wk.MonomialDictionary(2, 1, True), "u": U, "form": "discrete", "forecaster": "linear"}
 
 
 def _kicked_map():
@@ -32,6 +33,8 @@ FITS = {
     "held flow": (DRIVEN, FIXED | {"u": U, "forecaster": "flow", "hold": "zero"}),
     "bilinear": (DRIVEN, FIXED | {"u": U, "forecaster": "linear", "hold": "smooth"}),
     "narx": (DRIVEN, FIXED | {"u": U, "forecaster": "map", "coupling": "joint", "hold": "linear"}),
+    "arx": (DRIVEN, ARX),
+    "delayed arx": (DRIVEN[:, :1], ARX | {"dictionary": wk.MonomialDictionary(3, 1, True), "delays": 2}),
     "kalman": (noisy(linear_sde([[-0.2, 2], [-2, -0.2]], 800, DT)[:, :1], 0.1), {"forecaster": "kalman"}),
     "driven kalman": (DRIVEN[:, :1], {"u": U, "forecaster": "kalman"}),
     "predictors": (_kicked_map(), {"horizon": 2 * DT, "max_delays": 12}),

@@ -1,6 +1,8 @@
 """Checks of scalar arguments and conversion of arrays, with messages that name the argument."""
 
 import math
+import sys
+import traceback
 import warnings
 from collections.abc import Collection
 from numbers import Integral
@@ -13,6 +15,16 @@ from torch import Tensor
 
 class FitWarning(UserWarning):
     """A result that was returned, but should not be trusted without a look."""
+
+
+def announce(message: str) -> None:
+    """Raise a ``FitWarning`` at the user's own line. Python shows a warning once for each line that it is blamed on."""
+    level = 2
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("wedmd_torch", "torch"):
+            break
+        level += 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def positive(name: str, value: Any, *, zero: bool = False) -> float:

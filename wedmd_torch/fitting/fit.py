@@ -1,6 +1,5 @@
 """``fit``: check the arguments, choose what is open, fit the whole record, and say what happened."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import nn
 
 from ..data.arguments import Excerpt, parse
-from ..data.checks import FitWarning
+from ..data.checks import announce
 from ..data.outliers import without_spikes
 from ..model.model import About, KoopmanModel
 from ..model.storage.modules import working_copy
@@ -126,7 +125,7 @@ def fit(
     summary["notes"], summary["warnings"] = data.notes + notes + summary["notes"], [*data.doubts, *summary["warnings"]]
     report("done", 1.0)
     for message in summary["warnings"]:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        announce(message)
     about = About(
         names, input_names, data.batched, str(data.dtype).removeprefix("torch."), data.epoch, summary, form=data.form
     )

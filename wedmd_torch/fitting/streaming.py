@@ -1,7 +1,6 @@
 """A fit with all choices fixed, fed a piece at a time, in one process or in many."""
 
 import mmap
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.arguments import parse
-from ..data.checks import FitWarning, all_finite, as_tensor, count, one_of, positive
+from ..data.checks import all_finite, announce, as_tensor, count, one_of, positive
 from ..data.embedding import Embedding
 from ..data.record import Record, Segment
 from ..estimation.pooling import in_process_group
@@ -184,7 +183,7 @@ class StreamingFit:
         if self._latest[0].trajectory:
             summary["notes"].append(f"The model keeps the last {len(record.starts)} trajectories to forecast from.")
         for message in summary["warnings"]:
-            warnings.warn(message, FitWarning, stacklevel=3)
+            announce(message)
         dtype = str(data.dtype).removeprefix("torch.")
         return KoopmanModel(
             fitted, About(names, input_names, len(record.starts) > 1, dtype, None, summary), like.device

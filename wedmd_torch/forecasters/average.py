@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data.checks import FitWarning
+from ..data.checks import FitWarning, announce
 from ..data.interpolation import interpolate
 from ..estimation.predictor import Predictor
 from .base import Forecaster, Request
@@ -137,10 +137,8 @@ def _forecast(predictor: Predictor, past: Tensor, inputs: Tensor, steps: int) ->
     driving = inputs[:, rows.clamp_max(inputs.shape[1] - 1)]
     path = predictor.forecast(past[None, :, known - predictor.span :], driving[None], steps)[0]
     if len(predictor.centers) and bool(((path <= predictor.bounds[0]) | (path >= predictor.bounds[1])).any()):
-        warnings.warn(
+        announce(
             "The forecast goes far outside the range of the data, where the model's kernels know nothing, and is held "
-            "at a bound. Fit with forecaster='linear' or 'map' for a model that extrapolates.",
-            FitWarning,
-            stacklevel=7,
+            "at a bound. Fit with forecaster='linear' or 'map' for a model that extrapolates."
         )
     return path

@@ -1,7 +1,6 @@
 """Control inputs over the time of a forecast."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.checks import FitWarning
+from ..data.checks import announce
 from ..data.gridding import BRIDGED_STEPS
 from ..data.interpolation import interpolate, lagrange_weights
 from ..data.record import Segment
@@ -207,7 +206,7 @@ def on_steps(at: Tensor, values: Tensor, steps: Tensor, hold: str, even: bool = 
     sudden = (at[chosen] > steps + 1e-3) & (at[chosen] - at[(chosen - 1).clamp_min(0)] > 1 + 1e-3)
     if bool((values[..., torch.where(sudden, chosen - 1, latest), :] != values[..., chosen, :]).any()):
         message = "u changes within a sampling step, but the model holds it over each: the first value in it is used."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        announce(message)
     return values[..., chosen, :]
 
 
@@ -255,7 +254,7 @@ def future_inputs(segment: Segment, steps: float, given: GivenInputs | None, lat
             is_late = len(at) > last + 1 and float(at[last + 1]) > 2 - 1e-3
             if is_late and not torch.equal(known[..., last, :], known[..., last + 1, :]):
                 message = "u is not given for the first steps after the last sample, so its last value is held there."
-                warnings.warn(f"{message} Let the times and u run from the last sample on.", FitWarning, stacklevel=2)
+                announce(f"{message} Let the times and u run from the last sample on.")
             return on_steps(at, known, grid, hold)
         return on_steps(at, known, grid.clamp_max(float(at[-1]) + 1), hold, even) if len(grid) else known[..., :0, :]
     if not later:
@@ -264,7 +263,7 @@ def future_inputs(segment: Segment, steps: float, given: GivenInputs | None, lat
             "This model has control inputs: to forecast, pass u= with one row for each of the times, and let the "
             f"times run from the last sample on{problem}."
         )
-    warnings.warn("The input is not known in a gap of the record; it is taken to change linearly.", FitWarning, 2)
+    announce("The input is not known in a gap of the record; it is taken to change linearly.")
     ends = at.new_tensor([0, later[0].offset - segment.end + 1])
     around = torch.cat([segment.inputs[..., -1:, :], later[0].inputs[..., :1, :]], -2)
     return interpolate(ends, around.double(), grid.clamp_max(ends[1]))

@@ -89,8 +89,11 @@ class Steps(Dynamics):
     def _after(self, x: Tensor, steps: Tensor, forcing: Forcing | None, scale: Tensor) -> Tensor:
         """From ``(B, O, n)`` to ``(B, O, len(steps), n)``."""
         count = int(steps.amax())
+        path = x[:, :, None].expand(-1, -1, len(steps), -1)
+        if count == 0:
+            return path
         if self.is_linear:
-            path, power = x[:, :, None].expand(-1, -1, len(steps), -1), self.transition(self.dt)
+            power = self.transition(self.dt)
             for bit in range(count.bit_length()):
                 path, power = (
                     torch.where((steps >> bit & 1).bool()[:, None], times_each(path, power), path),

@@ -1,13 +1,12 @@
 """The methods of a model that take exact states: its vector field, its paths and its linear system."""
 
 import copy
-import warnings
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..data.checks import FitWarning, as_tensor, count, double_device, positive, to_double
+from ..data.checks import announce, as_tensor, count, double_device, positive, to_double
 from ..forecasters.exported import LinearForecaster, linear_module
 from ..forecasters.flow import StateTracker
 from ..forecasters.realisation import Realisation, StateSpace
@@ -176,9 +175,7 @@ class Dynamical(ModelCore):
         """Warn if ``method`` leaves out predictors to which the forecast owes most of its accuracy."""
         gain = (self.summary["validation"] or {}).get("predictor_gain", 1.0)
         if self._fitted.predictors and gain > 2:
-            warnings.warn(
+            announce(
                 f"{method} uses the Koopman model alone, whose held-out error is up to {gain:.2g} times that with its "
-                "predictors. forecast(times, history=...) uses both.",
-                FitWarning,
-                stacklevel=3,
+                "predictors. forecast(times, history=...) uses both."
             )

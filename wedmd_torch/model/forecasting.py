@@ -1,6 +1,5 @@
 """The methods of a model that start from noisy samples: forecasts, their intervals and their error."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.arguments import is_list_of_arrays
-from ..data.checks import FitWarning, fraction, positive
+from ..data.checks import announce, fraction, positive
 from ..forecasters.base import Request
 from ..forecasters.short_start import Window, least_samples
 from . import requests
@@ -133,7 +132,7 @@ class Forecasting(ModelCore):
         channels, positions = self._fitted.channels, request.positions
         if not self._can_start(request):
             message = f"A trajectory lacks the {least_samples(self._fitted)} samples in a row that a start needs"
-            warnings.warn(f"{message}, so its forecast is NaN.", FitWarning, stacklevel=4)
+            announce(f"{message}, so its forecast is NaN.")
             return positions.new_full((*request.leading, len(positions), len(self.names)), torch.nan), None
         window = self._average.window(request)
         values = channels.decode(self._average.along_from(request, window))

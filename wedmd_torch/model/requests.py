@@ -1,7 +1,6 @@
 """Arguments of a model's methods, checked and taken from the user's units to working ones."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.arguments import as_times, is_list_of_arrays
-from ..data.checks import FitWarning, all_finite, as_tensor, to_double
+from ..data.checks import all_finite, announce, as_tensor, to_double
 from ..forecasters.base import Request
 from ..forecasters.fitted import Fitted
 from ..forecasters.forcing import EDGE, Forcing, GivenInputs, Piecewise, on_steps
@@ -132,18 +131,16 @@ def simulation_forcing(fitted: Fitted, u: Any, times: Tensor, leading: torch.Siz
     return Forcing.through(lift.input_terms(inputs), 0.0, step, windows)
 
 
-def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor, stacklevel: int = 5) -> None:
+def _announce_sparse_inputs(fitted: Fitted, positions: Tensor, inputs: Tensor) -> None:
     """Warn if ``inputs`` ``(..., Q, m)`` are given so rarely that the recorded input could not have been followed."""
     if len(positions) < 2 or fitted.windows.hold == "zero" or not bool(inputs.diff(dim=-2).any()):
         return
     recorded = fitted.record.longest.inputs
     lag = min(round(float(positions.diff().median())), len(recorded) // 2)
     if lag > 2 and bool(((recorded[lag:] - recorded[:-lag]).square().mean(0) > 0.7 * recorded.var(0)).any()):
-        warnings.warn(
+        announce(
             f"u is given only about every {lag} samples, and is interpolated in between, but the recorded input "
-            "changed a lot in that time. Give it at closer times.",
-            FitWarning,
-            stacklevel=stacklevel,
+            "changed a lot in that time. Give it at closer times."
         )
 
 
@@ -214,7 +211,7 @@ def _driven(fitted: Fitted, batch: Batch, values: Tensor) -> Iterator[Batch]:
     at, index = request.positions[known].unique(return_inverse=True)
     values = values.new_zeros(len(values), len(at), values.shape[2]).index_copy(1, index, values[:, known])
     past = int((at <= request.last).sum())
-    _announce_sparse_inputs(fitted, at[past:], values[:, past:], stacklevel=6)
+    _announce_sparse_inputs(fitted, at[past:], values[:, past:])
     *earlier, last = request.segments
     if fitted.windows.hold == "zero" and past and float(at[past - 1]) == request.last:
         # A held input acts after its sample, so the last one is still open.
@@ -248,9 +245,7 @@ def announce_divergence(fitted: Fitted, values: Tensor, start: Tensor) -> None:
         return
     if not bool(((values.detach() - center).abs() <= reach).all()):
         ending = "" if all_finite(values) else ", and is NaN or inf after it escapes"
-        warnings.warn(
+        announce(
             f"The forecast diverges: it goes far outside the range of the data{ending}. Use a shorter horizon, or "
-            "a start closer to the data.",
-            FitWarning,
-            stacklevel=4,
+            "a start closer to the data."
         )

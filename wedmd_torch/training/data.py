@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from ..data.arguments import parse
-from ..data.checks import FitWarning, count, fraction, positive
+from ..data.checks import announce, count, fraction, positive
 from ..data.dates import as_dates
 from ..data.embedding import Embedding
 from ..data.record import Record, Segment, dense
@@ -92,7 +91,7 @@ class TrajectoryDataModule(LightningDataModule):
         if parsed.form.is_complex:
             raise TypeError("y is complex. To train, pass its real and imaginary parts as separate channels.")
         for doubt in parsed.doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=2)
+            announce(doubt)
         self.batched, self.epoch, self.form = parsed.batched, parsed.epoch, parsed.form
         self.record = parsed.record.map(Tensor.cpu, Tensor.cpu)
         self.dt, self.names, self.notes = self.record.dt, names or parsed.names, parsed.notes
@@ -114,11 +113,9 @@ class TrajectoryDataModule(LightningDataModule):
         self._validation = _Stretches(self.validation_record, validated, self.delays, self.form.shape)
         used = sum(map(len, self._training.pieces)) / self.training_record.samples
         if used < 0.8:
-            warnings.warn(
+            announce(
                 f"{1 - used:.0%} of the training samples lie in pieces shorter than stretch="
-                f"{(self.samples - 1) * self.dt:g}. Only the final fit uses them; a shorter stretch would too.",
-                FitWarning,
-                stacklevel=2,
+                f"{(self.samples - 1) * self.dt:g}. Only the final fit uses them; a shorter stretch would too."
             )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """What a training takes from its data before the first step: the windows, the horizon and the scales."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol
@@ -9,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..data.checks import FitWarning
+from ..data.checks import announce
 from ..data.record import Record
 from ..dictionaries.encoder import EncoderDictionary, channel_statistics
 from ..estimation.noise import DIFFERENCE_ORDER
@@ -217,7 +216,5 @@ def _horizon(windows: Windows, samples: int, duration: float | None, by_samples:
         return max(1, round(0.9 * most))
     wanted = max(1, whole_samples(duration, step))
     if wanted > most:
-        warnings.warn(
-            f"horizon={duration:g} does not fit in a stretch, and was cut to {most * step:g}.", FitWarning, stacklevel=4
-        )
+        announce(f"horizon={duration:g} does not fit in a stretch, and was cut to {most * step:g}.")
     return min(wanted, most)

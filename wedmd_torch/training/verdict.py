@@ -12,7 +12,7 @@ from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from ..data.arguments import Excerpt
-from ..data.checks import FitWarning
+from ..data.checks import FitWarning, announce
 from ..data.record import Record, Segment
 from ..dictionaries.encoder import channel_statistics
 from ..fitting.fit import fit
@@ -184,7 +184,7 @@ def judged_model(
         judge = Judge.of_loaders(excerpt.record, excerpt.form.shape, _validation_loader(data, validation), horizon)
     model = judge.judged(model, judge.plain_fit() if baseline is True else baseline or None, tried, widens)
     for doubt in model.summary["warnings"]:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
+        announce(doubt)
     return model
 
 
