@@ -138,27 +138,28 @@ def test_a_run_from_a_release_with_other_keys_resumes(finished, tmp_path, capsys
     assert metrics(folder)["test_error"] == metrics(finished)["test_error"]
 
 
-@pytest.mark.parametrize("experiment", ["van_der_pol", pytest.param("pendulum_sensors", marks=pytest.mark.slow)])
-def test_a_released_run_of_an_experiment_that_was_tuned_since_resumes_as_it_began(experiment, tmp_path, no_report):
+@pytest.mark.parametrize(
+    "choice",
+    [
+        "experiment=van_der_pol",
+        "--config-dir=mine experiment=rig optimizer=adamw",
+        pytest.param("--config-dir=mine experiment=rig", marks=pytest.mark.slow),
+        pytest.param("experiment=pendulum_sensors loss=forecast", marks=pytest.mark.slow),
+    ],
+)
+def test_a_released_run_of_an_experiment_that_was_tuned_since_resumes_as_it_began(choice, tmp_path, no_report):
+    (tmp_path / "mine" / "experiment").mkdir(parents=True)
+    (tmp_path / "mine" / "experiment" / "rig.yaml").write_text("# @package _global_\ndefaults: [van_der_pol]\n")
     small = ["simulation.starts=4", "simulation.duration=2", "data.steps_per_epoch=1", "trainer.max_epochs=1"]
-    words = ["train", *TINY[1:], f"experiment={experiment}", *small, "output_dir=run"]
-    rate = {"van_der_pol": 0.015, "pendulum_sensors": 0.01}[experiment]
-    assert (
-        main(
-            [
-                *words,
-                "optimizer=adamw",
-                f"optimizer.learning_rate={rate}",
-                "data.batch_size=32",
-                "loss.reconstruction=1.0",
-            ]
-        )
-        == 0
-    )
+    words = ["train", *TINY[1:], *choice.split(), *small, "output_dir=run"]
+    rate = 0.01 if "pendulum" in choice else 0.015
+    released = ["optimizer=adamw", f"optimizer.learning_rate={rate}", "data.batch_size=32", "loss.reconstruction=1.0"]
+    assert main([*words, *released]) == 0
     saved = OmegaConf.load(path := tmp_path / "run" / "config.yaml")
     del saved.dynamics, saved.optimizer.method
     OmegaConf.save(saved, path)
-    assert main([*words, "resume=true", "data.batch_size=8"]) == 1
+    assert main([*words, "resume=true", "data.batch_size=16"]) == 1
+    assert main([*words, "resume=true", "optimizer=soap"]) == 1
     assert main([*words, "resume=true"]) == 0
     assert OmegaConf.load(path).optimizer.method == "adamw"
 

@@ -115,7 +115,7 @@ def _job(settings: Settings, number: int | None, sweep_folder: Path | None, copi
             _check(settings)
             if cluster.writes:
                 folder = _chosen_folder(settings, number, sweep_folder)
-                recalled.append(train_folder.recalled(folder) if settings["resume"] else {})
+                recalled.append(train_folder.recalled(folder, settings) if settings["resume"] else {})
             else:  # The run folder may be on a disk that this machine does not have.
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         for name, value in recalled[0].items():

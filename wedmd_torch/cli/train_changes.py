@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
@@ -56,18 +58,25 @@ def changes(saved: Settings, given: Settings) -> list[Change]:
     return [change for change in found if change.key in _FIXED or not _is_free(change.key)]
 
 
-def as_it_began(saved: Settings) -> dict[str, Any]:
-    """The dotted keys that a ``saved`` run has from its experiment as that was released, and the command leaves open.
+def as_it_began(saved: Settings, given: Settings) -> dict[str, Any]:
+    """The dotted keys that a ``saved`` run has from an experiment as that was released, and ``given`` as it is tuned.
 
-    For a run that is resumed, the experiment's name must still stand for them.
+    For a run that is resumed, the experiment's name must still stand for them, also where another builds on it.
     """
-    hydra, had = HydraConfig.get(), OmegaConf.create(saved)
-    named = {word.lstrip("+~").partition("=")[0] for word in hydra.overrides.task}
-    return {
-        key: value
-        for key, value in _RETUNED.get(hydra.runtime.choices.get("experiment") or "", {}).items()
-        if OmegaConf.select(had, key, default=value) == value and not named & {key, key.partition(".")[0]}
-    }
+    hydra, had, now, found = HydraConfig.get(), OmegaConf.create(saved), OmegaConf.create(given), {}
+    words, loader = list(hydra.overrides.task), GlobalHydra.instance().config_loader()
+    named = {word.lstrip("+~").partition("=")[0] for word in words}
+    used = loader.compute_defaults_list(hydra.job.config_name, words, RunMode.RUN).defaults
+    for name in _RETUNED.keys() & {(each.config_path or "").removeprefix("experiment/") for each in used}:
+        own = OmegaConf.load(config_folder() / "experiment" / f"{name}.yaml")
+        tuned = composed("train", [f"experiment={name}"])
+        for key, released in _RETUNED[name].items():
+            # An option of a group settles only the keys that the experiment does not set after it.
+            is_named = key in named or (key.partition(".")[0] in named and OmegaConf.select(own, key) is None)
+            is_tuned = OmegaConf.select(now, key) == OmegaConf.select(tuned, key)
+            if is_tuned and not is_named and OmegaConf.select(had, key, default=released) == released:
+                found[key] = released
+    return found
 
 
 def check_alike(everyones: list[Settings]) -> None:

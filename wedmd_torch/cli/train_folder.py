@@ -41,9 +41,9 @@ def check(folder: Path, settings: Settings) -> None:
         )
 
 
-def recalled(folder: Path) -> dict[str, Any]:
+def recalled(folder: Path, settings: Settings) -> dict[str, Any]:
     """``as_it_began`` of the run in ``folder``, if there is one."""
-    return as_it_began(_saved_settings(folder)) if (folder / CONFIG_FILE).exists() else {}
+    return as_it_began(_saved_settings(folder), settings) if (folder / CONFIG_FILE).exists() else {}
 
 
 def _spelled(value: Any) -> str:
