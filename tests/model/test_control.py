@@ -176,3 +176,15 @@ def test_continuous_delays_have_a_sampled_state_space():
     model = wk.fit(y, 0.1, u=u, form="continuous", delays=5, forecaster="linear", hold="zero")
     expected = model.simulate(y[45:51], 0.1 * np.arange(60), u=u[50:110], history_u=u[45:50])
     np.testing.assert_allclose(stepped(model, model.lift(y[45:51], u=u[45:51]), u[50:110]), expected, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::wedmd_torch.FitWarning")
+@pytest.mark.parametrize("level", [0.0, 5.0])
+def test_a_model_without_dynamics_has_a_state_space_of_its_level(level):
+    y, u = np.random.default_rng(0).normal(size=(2, 400))
+    fixed = {"support": 15.0, "estimator": "causal", "forecaster": "linear", "form": "discrete", "hold": "linear"}
+    model = wk.fit(y + level, 1.0, u=u, dictionary=wk.MonomialDictionary(1, 1), **fixed)
+    assert model.summary["choices"]["dropped_directions"] == 1
+    A, B, C, D, _ = model.state_space(1.0)
+    assert len(A) <= 1 and not B.any() and not D.any()
+    assert float(C @ A @ model.lift([1.0], u=[0.0])) == pytest.approx(level, abs=0.2)

@@ -261,24 +261,25 @@ def _coordinates(recorded: Tensor, C: Tensor, A: Tensor | None) -> tuple[Tensor,
     """
     metric = triangular_factor(recorded) / len(recorded) ** 0.5
     _, spreads, directions = torch.linalg.svd(metric)
-    kept = spreads > RANK_TOLERANCE[torch.float64] * spreads[0]
+    kept = spreads > RANK_TOLERANCE[torch.float64] * spreads[:1]
     spreads, directions = spreads[kept], directions[kept]
     # In these coordinates the record is uncorrelated, and a column's length is its spread.
     white, seen = directions.T / spreads, spreads[:, None] * directions
     channels, basis = C.shape[1], seen.new_zeros(len(seen), 0)
     waiting = [*(seen @ C).T, *(torch.diag(seen.new_ones(len(seen))) if A is None else ())]
-    columns: list[Tensor] = []
-    units = []
+    columns = C[:, :0]
+    units: list[float] = []
     for number, wanted in enumerate(waiting):
         left = wanted - basis @ (basis.T @ wanted)
         left = left - basis @ (basis.T @ left)
         size, whole = float(left.norm()), float(wanted.norm())
-        if size > DEPENDENT * whole and len(columns) < len(seen):
+        if size > DEPENDENT * whole and len(units) < len(seen):
             basis = torch.cat([basis, left[:, None] / size], 1)
-            columns.append(C[:, number] / whole if number < channels else white @ basis[:, -1])
+            column = C[:, number] / whole if number < channels else white @ basis[:, -1]
+            columns = torch.cat([columns, column[:, None]], 1)
             units.append(whole if number < channels else 1.0)
             waiting += [] if A is None else [seen @ A @ white @ basis[:, -1]]
-    return torch.stack(columns, 1), metric.new_tensor(units)
+    return columns, metric.new_tensor(units)
 
 
 def _fading(engine: Engine, drift: Tensor, offset: Tensor, recorded: Tensor) -> float | None:
