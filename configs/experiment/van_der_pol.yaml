@@ -4,14 +4,13 @@ defaults:
   - override /system: van_der_pol
   - override /optimizer: soap
 
-data:
-  batch_size: 16
 dictionary:
   latent_dim: 16
   hidden: [48, 48, 48]
 weak:
   support: 0.4
 optimizer:
-  learning_rate: 0.025
+  learning_rate: 0.04
+  weight_decay: 0.04
 trainer:
-  max_epochs: 10
+  max_epochs: 7

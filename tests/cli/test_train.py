@@ -153,12 +153,12 @@ def test_a_released_run_of_an_experiment_that_was_tuned_since_resumes_as_it_bega
     small = ["simulation.starts=4", "simulation.duration=2", "data.steps_per_epoch=1", "trainer.max_epochs=1"]
     words = ["train", *TINY[1:], *choice.split(), *small, "output_dir=run"]
     rate = 0.01 if "pendulum" in choice else 0.015
-    released = ["optimizer=adamw", f"optimizer.learning_rate={rate}", "data.batch_size=32", "loss.reconstruction=1.0"]
-    assert main([*words, *released]) == 0
+    released = ["optimizer=adamw", f"optimizer.learning_rate={rate}", "optimizer.weight_decay=0.0"]
+    assert main([*words, *released, "loss.reconstruction=1.0"]) == 0
     saved = OmegaConf.load(path := tmp_path / "run" / "config.yaml")
     del saved.dynamics, saved.optimizer.method
     OmegaConf.save(saved, path)
-    assert main([*words, "resume=true", "data.batch_size=16"]) == 1
+    assert main([*words, "resume=true", "optimizer.learning_rate=0.04"]) == 1
     assert main([*words, "resume=true", "optimizer=soap"]) == 1
     assert main([*words, "resume=true"]) == 0
     assert OmegaConf.load(path).optimizer.method == "adamw"

@@ -28,7 +28,7 @@ _RETUNED = {
     "van_der_pol": {
         "optimizer.method": "adamw",
         "optimizer.learning_rate": 0.015,
-        "data.batch_size": 32,
+        "optimizer.weight_decay": 0.0,
         "trainer.max_epochs": 20,
     },
     "pendulum_sensors": {
