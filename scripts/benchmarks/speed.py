@@ -105,14 +105,14 @@ def once(work: Callable, clock: Callable[[], float]) -> tuple[float, object]:
 
 
 def in_turns(works: list[Callable], firsts: list[float], clock: Callable[[], float]) -> list[float]:
-    """The medians of 3 to 21 more runs of each, within about 3 s. One whose first run took over 10 s keeps that."""
+    """The medians of 3 to 21 more runs of each, within about 3 s. One whose first took over 10 s runs once more."""
     times: list[list[float]] = [[] for _ in works]
     for done in range(21):
         if done >= 3 and sum(map(sum, times)) > 3:
             break
         for work, first, taken in zip(works, firsts, times, strict=True):
-            taken += [once(work, clock)[0]] if first <= 10 else []
-    return [statistics.median(taken or [first]) for taken, first in zip(times, firsts, strict=True)]
+            taken += [once(work, clock)[0]] if first <= 10 or not done else []
+    return [statistics.median(taken) for taken in times]
 
 
 def fixed_fit(y: object) -> torch.Tensor:
