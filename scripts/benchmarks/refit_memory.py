@@ -1,9 +1,9 @@
 """How far the final fit of a training raises peak memory, on memory maps of several sizes. Linux only.
 
-    python scripts/benchmarks refit_memory [--megabytes 195 780]
+    python scripts/benchmarks refit_memory [--megabytes 195 780] [--baseline]
 
 The file is one float32 record of 64 channels. Its pages are resident before the fit, as the data module has checked
-them, so the rise is the fit's own.
+them, so the rise is the fit's own. ``--baseline`` adds the plain fit that the verdict compares with.
 """
 
 import argparse
@@ -40,9 +40,11 @@ def written(path, megabytes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--megabytes", nargs="+", type=float, default=[195, 780])
+    parser.add_argument("--baseline", action="store_true")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", wk.FitWarning)  # The encoder is not trained.
     print("| file, MB | rise of peak memory, MB | CPU seconds |\n|---|---|---|")
-    for megabytes in parser.parse_args().megabytes:
+    for megabytes in arguments.megabytes:
         with tempfile.TemporaryDirectory() as folder:
             data = TrajectoryDataModule(written(Path(folder) / "record", megabytes), 0.1)
             torch.manual_seed(0)
@@ -50,5 +52,5 @@ def main():
             module.prepare(data)
             Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from here.
             before, began = memory("VmRSS"), time.process_time()
-            module.to_model(data, include_validation=True)
+            module.to_model(data, include_validation=True, baseline=arguments.baseline)
             print(f"| {megabytes:g} | {memory('VmHWM') - before:.0f} | {time.process_time() - began:.1f} |", flush=True)

@@ -6,6 +6,7 @@ from torch.utils.data import DataLoader
 
 import wedmd_torch as wk
 from wedmd_torch.training import KoopmanModule, TrajectoryDataModule
+from wedmd_torch.training.verdict import Judge
 
 STATE = wk.MonomialDictionary(2, 1, total_degree=True)
 
@@ -43,6 +44,15 @@ def test_the_errors_are_those_of_forecasts_of_the_held_out_paths(spirals):
     naive = min((guess - truth).norm() for guess in (spirals[:4].mean((0, 1)), past.mean(1, True), past[:, -1:]))
     assert found["naive_error"] == pytest.approx(float(naive / spread))
     assert (found["horizon"], found["origins"]) == (pytest.approx(3.0), 16) and "a plain fit has" in str(model)
+
+
+def test_forecasts_of_one_record_start_from_before_its_held_out_part_which_is_not_copied():
+    y = torch.arange(10_000.0)[:, None]
+    held_out = Judge.of_trajectories(data := TrajectoryDataModule(y, 0.1)).held_out
+    assert all(part is data.validation_record.segments[0] for part, _ in held_out.cases)
+    assert held_out.history == 2048 and held_out.truth[[0, -1], [0, -1], 0].tolist() == [8000, 9999]
+    _, of_mean, of_last = held_out.naive_squares(y.mean(0))
+    assert of_mean[:, 0] / of_last[:, 0] == pytest.approx(1024.5**2)
 
 
 def test_a_training_that_lost_says_so_and_its_intervals_allow_for_it(spirals):

@@ -24,6 +24,8 @@ from .regression import triangular_factor
 # Values in one lifted piece: a CPU wants it in cache, an accelerator wants few launches.
 PIECE_VALUES = {"cpu": 1 << 21}
 ACCELERATOR_PIECE_VALUES = 1 << 25
+# On its way into the factor, a window's row takes the memory of about so many lifted samples.
+ROW_COPIES = 6
 
 Encoder = Callable[[Segment], Segment]
 
@@ -157,8 +159,9 @@ def _pieces(lift: Lift, windows: Windows, segments: list[Segment], encode: Encod
     probe = lift.of(prepare(segments[0].cut(0, segments[0].offset + lift.span)))
     breadth = lift.regressors(probe.z, probe.w).shape[-1] + segments[0].values.shape[1]
     values = PIECE_VALUES.get(probe.z.device.type, ACCELERATOR_PIECE_VALUES)
+    capacity = values // max(breadth, 32) // max(windows.stride, ROW_COPIES)
     # Pieces overlap by a window, and each is merged with a square factor: both must stay small beside it.
-    capacity = max(values // max(breadth, 32) // windows.stride, 4 * needed // windows.stride, 1)
+    capacity = max(capacity, 4 * needed // windows.stride, 1)
     capacity = max(capacity, min(8 * breadth, 8 * values // breadth // windows.stride))
     capacity += -capacity % windows.per_tile
     waiting: list[Signals] = []

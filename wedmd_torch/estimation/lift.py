@@ -12,6 +12,10 @@ from ..data.record import Segment
 from ..dictionaries import PolynomialDictionary
 from ..weak.coupling import JointTerms, forced_terms, monomial_factors, regressors, with_next
 
+# A network's hidden layers may be far wider than its ends, so it gets at most so many states, and values, at a time.
+NETWORK_ROWS, NETWORK_VALUES = 1 << 11, 1 << 17
+ACCELERATOR_FACTOR = 16
+
 
 class Signals(NamedTuple):
     """Working channels v ``(..., T, c)``, states z ``(..., T, n)`` and input terms w ``(..., T, m)``."""
@@ -81,8 +85,12 @@ class Lift:
 
     def observables(self, z: Tensor) -> Tensor:
         """Θ(z), ``(..., N)``."""
-        lifted: Tensor = self.dictionary(z)
-        return lifted
+        size = z.shape[-1]
+        most = max(1, min(NETWORK_ROWS, NETWORK_VALUES // size)) * (1 if z.device.type == "cpu" else ACCELERATOR_FACTOR)
+        if z.numel() <= most * size or next(self.dictionary.parameters(), None) is None:
+            lifted: Tensor = self.dictionary(z)
+            return lifted
+        return torch.cat([self.dictionary(part) for part in z.flatten(0, -2).split(most)]).unflatten(0, z.shape[:-1])
 
     def regressors(self, z: Tensor, w: Tensor | None) -> Tensor:
         """The observables and the terms that hold an input, ``(..., F)``, in few operations."""

@@ -28,13 +28,15 @@ BLOCKS, CONFIDENCE = 4, 0.95
 class HeldOut:
     """Each case is a segment, and how many of its samples a forecast of ``steps`` more may start from.
 
-    ``weights`` ``(d,)`` make the channels' squared errors comparable. Squares are ``(cases, steps)``.
+    It may also start from ``earlier``, if that ends where its segment begins. ``weights`` ``(d,)`` make the channels'
+    squared errors comparable. Squares are ``(cases, steps)``.
     """
 
     cases: list[tuple[Segment, int]]
     steps: int
     dt: float
     weights: Tensor
+    earlier: Segment | None
 
     @classmethod
     def of(
@@ -45,10 +47,10 @@ class HeldOut:
         If ``record`` is the end of one trajectory, forecasts may start from the segment ``earlier`` than it.
         """
         segments = [(part, max(span, len(part) // 4)) for part in record.segments]
-        if earlier is not None and earlier.end == (first := record.segments[0]).offset and len(earlier) >= span:
-            earlier = earlier.cut(earlier.end - max(span, MOST_HISTORY), earlier.end)
-            values, inputs = torch.cat([earlier.values, first.values]), torch.cat([earlier.inputs, first.inputs])
-            segments[0] = Segment(values, inputs, first.trajectory, earlier.offset), len(earlier)
+        if earlier is not None and earlier.end == record.segments[0].offset and len(earlier) >= span:
+            segments[0] = record.segments[0], 0
+        else:
+            earlier = None
         wanted = MOST_STEPS if horizon is None else max(1, round(horizon / record.dt))
         steps = min(wanted, len(record.longest) // 2, max(len(part) - least for part, least in segments))
         if steps < 1:
@@ -62,12 +64,21 @@ class HeldOut:
             for part, least in segments
             for known in sorted({least + (len(part) - steps - least) * k // max(count - 1, 1) for k in range(count)})
         ]
-        return cls(cases, steps, record.dt, scale.cpu().double() ** -2)
+        return cls(cases, steps, record.dt, scale.cpu().double() ** -2, earlier)
 
     @property
     def history(self) -> int:
         """The fewest samples that a forecast starts from."""
-        return min(MOST_HISTORY, *(known for _, known in self.cases))
+        return min(len(self._past(*case, MOST_HISTORY)) for case in self.cases)
+
+    def _past(self, part: Segment, known: int, most: int) -> Segment:
+        """At ``most`` so many samples up to the origin of a case. Only those are copied, as a segment may be huge."""
+        first = part.offset + known - most
+        own = part.cut(first, part.offset + known)
+        if self.earlier is None or self.earlier.end != part.offset:
+            return own
+        before = self.earlier.cut(first, part.offset)
+        return Segment(torch.cat([before.values, own.values]), torch.cat([before.inputs, own.inputs]))
 
     @property
     def truth(self) -> Tensor:
@@ -86,10 +97,10 @@ class HeldOut:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # A forecast that diverges shows in the error.
             for part, known in self.cases:
-                past, ahead = slice(max(0, known - max(MOST_HISTORY, model.delays + 1)), known), slice(known, None)
-                u, past_u = (part.inputs[ahead][: self.steps], part.inputs[past]) if model.input_names else (None, None)
-                times = self.dt * (known - past.start + torch.arange(self.steps, dtype=torch.float64, device="cpu"))
-                found.append(view.forecast(times, u=u, history=part.values[past], history_u=past_u).cpu().double())
+                past, ahead = self._past(part, known, max(MOST_HISTORY, model.delays + 1)), slice(known, None)
+                u, past_u = (part.inputs[ahead][: self.steps], past.inputs) if model.input_names else (None, None)
+                times = self.dt * (len(past) + torch.arange(self.steps, dtype=torch.float64, device="cpu"))
+                found.append(view.forecast(times, u=u, history=past.values, history_u=past_u).cpu().double())
         return torch.stack(found)
 
     def squares(self, forecasts: Tensor) -> np.ndarray:
@@ -102,7 +113,7 @@ class HeldOut:
 
     def naive_squares(self, mean: Tensor) -> list[np.ndarray]:
         """Those of the ``mean`` ``(d,)`` of the training data, of each case's past mean, and of its last value."""
-        pasts = [part.values[max(0, known - MOST_HISTORY) : known].cpu().double() for part, known in self.cases]
+        pasts = [self._past(*case, MOST_HISTORY).values.cpu().double() for case in self.cases]
         means, lasts = torch.stack([past.mean(0) for past in pasts]), torch.stack([past[-1] for past in pasts])
         return [self.squares(guess[..., None, :]) for guess in (mean.cpu().double(), means, lasts)]
 
