@@ -79,6 +79,13 @@ def test_bad_settings_are_named(settings, message):
         TrajectoryDataModule(torch.randn(100), 1.0, **settings)
 
 
+def test_a_stretch_in_steps_holds_out_enough_of_a_short_record_to_validate_on():
+    data = TrajectoryDataModule(torch.randn(134), 1.0, stretch="128 steps", delays=12)
+    assert (data.training_record.samples, data.validation_record.samples) == (106, 28)
+    with pytest.raises(ValueError, match="Give more data"):
+        TrajectoryDataModule(torch.randn(83), 1.0, stretch="128 steps", delays=12)
+
+
 def test_dates_outside_the_range_of_nanoseconds_reach_the_final_fit():
     dates = np.datetime64("1200-01-01") + 1000 * np.arange(200)
     data = TrajectoryDataModule(np.sin(np.arange(200.0)), t=dates)

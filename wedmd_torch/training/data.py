@@ -47,7 +47,8 @@ class TrajectoryDataModule(LightningDataModule):
         y, dt, t, u, names, input_names, sample_shape: The samples and any control inputs, as ``fit`` takes them.
         validation: The share that is held out.
         stretch: The duration of a stretch, in time units. By default 512 samples, or what the data allow.
-            As ``"128 steps"`` it is an upper limit, and validation takes shorter stretches if it must.
+            As ``"128 steps"`` it is an upper limit, and validation takes shorter stretches if it must, and up to
+            a third of a single trajectory.
         batch_size: Stretches in a step, over all devices together.
         steps_per_epoch: Steps between validations.
         delays: Earlier samples stacked onto each sample, oldest first, for channels that are not a full state.
@@ -102,7 +103,8 @@ class TrajectoryDataModule(LightningDataModule):
         if self.input_names is not None and len(self.input_names) != inputs:
             raise ValueError(f"There are {len(self.input_names)} input_names for {inputs} inputs.")
         self.state_dim, self.sample_shape = (self.delays + 1) * channels, self.form.shape or (channels,)
-        self.training_record, self.validation_record = _split(self.record, fraction("validation", validation))
+        least = MIN_STRETCH + self.delays if isinstance(stretch, str) else 1
+        self.training_record, self.validation_record = _split(self.record, fraction("validation", validation), least)
         if inputs and not _varies([segment.inputs for segment in self.training_record.segments]):
             raise ValueError(
                 "The control input never varies in the training data, so its effect cannot be told from the drift. "
@@ -250,7 +252,8 @@ def dense_parts(record: Record) -> tuple[list[Tensor], list[Tensor]]:
     return values, inputs
 
 
-def _split(record: Record, share: float) -> tuple[Record, Record]:
+def _split(record: Record, share: float, least: int) -> tuple[Record, Record]:
+    """Of a single trajectory, at ``least`` so many samples are held out, if they are no more than a third."""
     trajectories = len(record.starts)
     if trajectories > 1:
         kept = trajectories - min(trajectories - 1, max(1, round(share * trajectories)))
@@ -260,7 +263,7 @@ def _split(record: Record, share: float) -> tuple[Record, Record]:
             replace(record, segments=earlier, starts=record.starts[:kept]),
             replace(record, segments=later, starts=record.starts[kept:]),
         )
-    held_out = record.latest(max(1, round(share * record.samples)))
+    held_out = record.latest(max(least if 3 * least <= record.samples else 1, round(share * record.samples)))
     return record.until([held_out.segments[0].offset]), held_out
 
 
