@@ -53,8 +53,9 @@ def fit_by_search(data: Parsed, units: Units, options: Options, progress: Progre
     blank = None if units.inputs else structureless(pilot.tested)
     if folds is not None:
         is_blank = bool(blank and replaceable and folds.record.samples >= DECISIVE_SAMPLES)
-        diagnosis = Diagnosis(pilot, rules, HeldOut(folds, units, rules.tolerance), subspace, is_blank)
         validation = Validation(folds, units.channels.weights, rules.tolerance)
+        held_out = HeldOut(folds, units, rules.tolerance, (validation.noise / len(units.channels.weights)) ** 0.5)
+        diagnosis = Diagnosis(pilot, rules, held_out, subspace, is_blank)
         race = Race(diagnosis, Judge(validation, whole_runs=options.horizon is not None or diagnosis.inputs > 0))
         if options.forecaster is Kalman:
             trial_of(subspace, race)

@@ -12,9 +12,18 @@ from ...forecasters.forcing import Forcing
 from ...forecasters.integrator import StepControl
 from ...forecasters.tracking import Tracker
 
+# Enough to tell whether a flow stays bounded, or to compare forecasts of a noisy record.
 ROUGH_STEPS = StepControl(
-    tolerance=3e-5, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1, most_escapes=0.25, rule=DORMAND_PRINCE
+    tolerance=3e-4, escape=30.0, effort=25.0, most_steps=2500, averaging=0.1, most_escapes=0.25, rule=DORMAND_PRINCE
 )
+FINEST_TOLERANCE = 3e-5
+# With a local error of this share of the noise, that of a whole path is lost in the error of its start.
+NOISE_SHARE = 4e-3
+
+
+def steps_under(noise: float) -> StepControl:
+    """For held-out forecasts of a record whose measurement ``noise`` is that share of its spread."""
+    return replace(ROUGH_STEPS, tolerance=min(max(NOISE_SHARE * noise, FINEST_TOLERANCE), ROUGH_STEPS.tolerance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +50,7 @@ class Departure:
         return dictionary if is_flow and type(dictionary) is MonomialDictionary and dictionary.total_degree else None
 
 
-def forecasts_of(departures: list[Departure], times: Tensor) -> dict[Departure, Tensor]:
+def forecasts_of(departures: list[Departure], times: Tensor, control: StepControl) -> dict[Departure, Tensor]:
     """The channels ``(folds, origins, len(times), c)`` of each."""
     found: dict[Departure, Tensor] = {}
     waiting = sorted(departures, key=lambda each: -each.tracker.operator.drift.shape[1])
@@ -49,13 +58,13 @@ def forecasts_of(departures: list[Departure], times: Tensor) -> dict[Departure, 
         first, *others = party = [each for each in waiting if waiting[0].carries(each)]
         waiting = [each for each in waiting if each not in party]
         if others:
-            found.update(zip(party, _together(party, times), strict=True))
+            found.update(zip(party, _together(party, times, control), strict=True))
         else:
-            found[first] = first.tracker.forecast(first.x, first.start, times, first.forcing, ROUGH_STEPS)
+            found[first] = first.tracker.forecast(first.x, first.start, times, first.forcing, control)
     return found
 
 
-def _together(party: list[Departure], times: Tensor) -> list[Tensor]:
+def _together(party: list[Departure], times: Tensor, control: StepControl) -> list[Tensor]:
     """In the terms of the first. States and terms that another lacks stay at zero."""
     first, monomials = party[0], party[0]._monomials
     assert monomials is not None
@@ -74,7 +83,7 @@ def _together(party: list[Departure], times: Tensor) -> list[Tensor]:
         None,
         max(each.tracker.rate for each in party),
         torch.cat(scales),
-        replace(ROUGH_STEPS, teams=len(party)),
+        replace(control, teams=len(party)),
     )
     pairs = zip(party, paths.chunk(len(party)), strict=True)
     return [each.tracker.decode(path[..., : each.x.shape[-1]], None) for each, path in pairs]

@@ -28,7 +28,7 @@ from ..candidate import Candidate
 from ..diagnosis.pilot import Units
 from ..finish import finish
 from ..sparse.drift import is_readable, orbit_drift
-from .departures import Departure, forecasts_of
+from .departures import Departure, forecasts_of, steps_under
 from .folds import FOLDS, Folds
 
 VALIDATION_OVERLAP = 0.6
@@ -42,10 +42,11 @@ class Probation(NamedTuple):
 
 
 class HeldOut:
-    """Forecasts on ``folds``."""
+    """Forecasts on ``folds``, whose measurement ``noise`` is that share of their spread."""
 
-    def __init__(self, folds: Folds, units: Units, tolerance: float) -> None:
+    def __init__(self, folds: Folds, units: Units, tolerance: float, noise: float) -> None:
         self.folds, self.units, self.tolerance = folds, units, tolerance
+        self._control = steps_under(noise)
         self._shared: dict[Any, tuple[Lift, WeakRows]] = {}
         self._operators: dict[Any, tuple[Lift, Operator, float]] = {}
         self._spectra: dict[Any, Spectrum] = {}
@@ -162,10 +163,10 @@ class HeldOut:
             if departure and candidate.start is None
             if candidate.settings.forecaster.uses_drift and not candidate.lift.is_affine
         ]
-        firsts = forecasts_of(doubted, times[: probation.leads])
+        firsts = forecasts_of(doubted, times[: probation.leads], self._control)
         failed = compress(doubted, probation.fail([firsts[each] for each in doubted]) if doubted else [])
         found = {each: pad(firsts[each], (0, 0, 0, len(times) - probation.leads), value=torch.nan) for each in failed}
-        found |= forecasts_of([each for each in departures if each and each not in found], times)
+        found |= forecasts_of([each for each in departures if each and each not in found], times, self._control)
         return [found[departure] if departure else None for departure in departures]
 
     def _departure(self, candidate: Candidate) -> Departure | None:
