@@ -7,7 +7,7 @@ import wedmd_torch as wk
 from tests.forecasters.test_batches import DT, FITS, model_of, question
 
 LEADS = np.array([0, 0.5, 1, 2, 3, 4])
-# Rows of the leads, and a tolerance. Between its steps a map is interpolated through whichever steps were taken.
+# Rows of the leads, and a tolerance. Between its steps a driven map is interpolated, but only as far as its input goes.
 PARTS = [([0], 1e-4), ([2], 1e-4), ([1], 0.02), ([0, 1], 0.02)]
 pytestmark = pytest.mark.filterwarnings("ignore::wedmd_torch.FitWarning")
 
@@ -41,6 +41,17 @@ def test_simulations(name):
     for part, tolerance in PARTS:
         found = model.simulate(x0, DT * LEADS[part], **past, **_under_a_constant_input(asked, len(part)))
         np.testing.assert_allclose(found, whole[:, part], atol=tolerance)
+
+
+@pytest.mark.parametrize("steps", [[0.5], [0.5, 9.5], [0.5, 1.5, 2.5]])
+def test_a_free_map_is_the_cubic_through_the_four_nearest_steps(steps):
+    x = [0.3]
+    for _ in range(200):
+        x.append(3.8 * x[-1] * (1 - x[-1]))
+    model = wk.fit(np.array(x), 1.0, dictionary=wk.MonomialDictionary(1, 2), form="discrete", forecaster="map")
+    nodes = [max(int(step) - 1, 0) + np.arange(4) for step in steps]
+    cubics = [np.polyval(np.polyfit(k, np.array(x)[k], 3), step) for k, step in zip(nodes, steps, strict=True)]
+    np.testing.assert_allclose(model.simulate([0.3], steps)[:, 0], cubics, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("default::wedmd_torch.FitWarning")

@@ -76,8 +76,10 @@ class Steps(Dynamics):
             return self._flowed(self._after(x, whole, forcing, scale), w, leads - self.dt * whole.double())
         if int(whole.amin()) < 0:
             raise ValueError("This model is a map that cannot be run backwards. Ask for times from its start on.")
-        around = whole[:, None] + torch.arange(-1, 3, device=whole.device)
-        steps = around.clamp(0, None if forcing is None else int((whole + part.ceil()).amax())).unique()
+        # Each time gets four steps in a row, whichever others are asked for. An input ends with the last time.
+        last = int((whole + part.ceil()).amax()) + 3 * (forcing is None)
+        first = (whole - 1).clamp_max(last - 3).clamp_min(0)
+        steps = (first[:, None] + torch.arange(4, device=whole.device)).clamp_max(last).unique()
         return interpolate(steps.double(), self._after(x, steps, forcing, scale), whole + part)
 
     def _split(self, durations: Tensor) -> tuple[Tensor, Tensor]:
