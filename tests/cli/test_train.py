@@ -285,6 +285,8 @@ def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     assert main(["simulate", "starts=1200", "dt=0.05", "duration=1", "measurement_noise=0.05"]) == 0
     many = [*TINY, "data=file", "data.path=simulation.csv", "trainer.precision=64", "+trainer.strategy=ddp"]
+    # A linear decoder starts blind to the latents. Their bias then has no gradient, and Adam scales up its rounding.
+    many.append("dictionary.decoder_hidden=[8]")
     # As in a worker of joblib, whose way to start processes the ranks do not know.
     request.addfinalizer(partial(multiprocessing.set_start_method, multiprocessing.get_start_method(True), True))
     multiprocessing.set_start_method(loky.backend.get_context("loky").get_start_method(), force=True)
