@@ -277,7 +277,10 @@ def test_a_sweep_gives_each_run_a_folder_and_nothing_else(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_files(tmp_path, monkeypatch, request):
+@pytest.mark.parametrize("hidden", [[], [8]], ids=["linear decoder", "hidden layer"])
+def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_files(
+    hidden, tmp_path, monkeypatch, request
+):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     request.addfinalizer(lambda: resource.setrlimit(resource.RLIMIT_NOFILE, limits))
@@ -285,13 +288,15 @@ def test_two_devices_end_with_the_weights_of_one_on_more_trajectories_than_open_
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     assert main(["simulate", "starts=1200", "dt=0.05", "duration=1", "measurement_noise=0.05"]) == 0
     many = [*TINY, "data=file", "data.path=simulation.csv", "trainer.precision=64", "+trainer.strategy=ddp"]
-    # A linear decoder starts blind to the latents. Their bias then has no gradient, and Adam scales up its rounding.
-    many.append("dictionary.decoder_hidden=[8]")
+    many.append(f"dictionary.decoder_hidden={hidden}")
     # As in a worker of joblib, whose way to start processes the ranks do not know.
     request.addfinalizer(partial(multiprocessing.set_start_method, multiprocessing.get_start_method(True), True))
     multiprocessing.set_start_method(loky.backend.get_context("loky").get_start_method(), force=True)
     assert main(["train", "-m", *many, "trainer.devices=2,1", "output_dir=runs"]) == 0
     two, one = (checkpoint(tmp_path / "runs" / number)["state_dict"] for number in "01")
+    if not hidden:
+        reason = "The latents' bias has no gradient at first, and Adam scales up the rounding of the Gram solve."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
     torch.testing.assert_close(two, one, rtol=1e-5, atol=1e-6)
 
 
