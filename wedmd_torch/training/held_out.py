@@ -75,7 +75,7 @@ class HeldOut:
         """At ``most`` so many samples up to the origin of a case. Only those are copied, as a segment may be huge."""
         first = part.offset + known - most
         own = part.cut(first, part.offset + known)
-        if self.earlier is None or self.earlier.end != part.offset:
+        if known >= most or self.earlier is None or self.earlier.end != part.offset:
             return own
         before = self.earlier.cut(first, part.offset)
         return Segment(torch.cat([before.values, own.values]), torch.cat([before.inputs, own.inputs]))
