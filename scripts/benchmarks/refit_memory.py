@@ -1,9 +1,9 @@
 """How far the final fit of a training raises peak memory, on memory maps of several sizes. Linux only.
 
-    python scripts/benchmarks refit_memory [--megabytes 195 780] [--baseline]
+    python scripts/benchmarks refit_memory [--megabytes 195 780] [--no-baseline]
 
 The file is one float32 record of 64 channels. Its pages are resident before the fit, as the data module has checked
-them, so the rise is the fit's own. ``--baseline`` adds the plain fit that the verdict compares with.
+them, so the rise is the fit's own. ``--no-baseline`` leaves out the plain fit that the verdict compares with.
 """
 
 import argparse
@@ -40,7 +40,7 @@ def written(path, megabytes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--megabytes", nargs="+", type=float, default=[195, 780])
-    parser.add_argument("--baseline", action="store_true")
+    parser.add_argument("--no-baseline", dest="baseline", action="store_false")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", wk.FitWarning)  # The encoder is not trained.
     print("| file, MB | rise of peak memory, MB | CPU seconds |\n|---|---|---|")
